@@ -1,9 +1,6 @@
 package scenario
 
-import (
-	"slices"
-	"strings"
-)
+import "slices"
 
 // listKeys are the top-level keys that hold lists of tables.
 var listKeys = []string{"link", "host_group", "traffic"}
@@ -107,84 +104,4 @@ func namesOf(tables []*node) (names []string) {
 		}
 	}
 	return names
-}
-
-// recipe is a variant before it is read: a name and the changes that make it.
-type recipe struct {
-	name    string
-	variant string // the name without the values of the sweep
-	changes []*node
-}
-
-// recipes crosses the document's variants with the values of its sweep.
-func recipes(doc *node) ([]recipe, error) {
-	var all []recipe
-	seen := map[string]bool{}
-	for _, v := range tablesOf(doc.fields["variant"]) {
-		switch name := v.name(); {
-		case v.kind != tableNode || name == "":
-			return nil, v.at.errorf("a [[variant]] needs a name")
-		case seen[name]:
-			return nil, v.fields["name"].at.errorf("there is already a variant %q", name)
-		case len(all) == maxVariants:
-			return nil, v.at.errorf("more than the limit of %d variants", maxVariants)
-		}
-		if err := checkName(v.name()); err != nil {
-			return nil, v.fields["name"].at.errorf("name: %v", err)
-		}
-		seen[v.name()] = true
-		all = append(all, recipe{v.name(), v.name(), []*node{v.without("name")}})
-	}
-	sweep := doc.fields["sweep"]
-	switch {
-	case sweep == nil && all == nil:
-		return []recipe{{name: "default"}}, nil
-	case sweep == nil:
-		return all, nil
-	case sweep.kind != tableNode || len(sweep.keys) == 0:
-		return nil, sweep.at.errorf("[sweep] takes keys with lists, such as traffic.load = [0.4, 0.8]")
-	case all == nil:
-		all = []recipe{{}}
-	}
-	return cross(all, sweep, nil)
-}
-
-// cross repeats each recipe for each value of each list under n, which the
-// sweep has at path.
-func cross(all []recipe, n *node, path []string) (crossed []recipe, err error) {
-	if n.kind == tableNode {
-		for _, key := range n.keys {
-			if all, err = cross(all, n.fields[key], append(slices.Clip(path), key)); err != nil {
-				return nil, err
-			}
-		}
-		return all, nil
-	}
-	values := tablesOf(n)
-	if len(values) == 0 || len(all)*len(values) > maxVariants {
-		return nil, n.at.errorf("the sweep makes %d variants, and must make from 1 to %d", len(all)*len(values), maxVariants)
-	}
-	if len(all[0].changes) > maxSwept {
-		return nil, n.at.errorf("the sweep has more than the limit of %d keys", maxSwept)
-	}
-	label := strings.Join(path[min(1, len(path)-1):], ".")
-	for _, r := range all {
-		for i, value := range values {
-			if value.kind != scalarNode || checkName(value.text) != nil {
-				return nil, value.at.errorf("a sweep takes a list of short, plain values")
-			}
-			if slices.ContainsFunc(values[:i], func(n *node) bool { return n.text == value.text }) {
-				return nil, value.at.errorf("the sweep has %q twice", value.text)
-			}
-			change := value
-			for _, key := range slices.Backward(path) {
-				parent := newTable(value.at)
-				parent.set(key, change)
-				change = parent
-			}
-			name := strings.TrimSpace(r.name + " " + label + "=" + value.text)
-			crossed = append(crossed, recipe{name, r.variant, append(slices.Clip(r.changes), change)})
-		}
-	}
-	return crossed, nil
 }
