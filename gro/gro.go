@@ -35,8 +35,6 @@ import (
 )
 
 type (
-	// Packet is an IP packet, or a burst of TCP segments under one header.
-	Packet = packet.Packet
 	// Time is an instant on the caller's clock, in nanoseconds.
 	Time = units.Time
 )
@@ -123,12 +121,11 @@ func New(c Config, deliver func(now Time, p *Packet)) *Coalescer {
 	return &Coalescer{config: c, deliver: deliver, table: newTable(min(c.Flows, maxFlows))}
 }
 
-// Input takes a TCP packet or burst.
-func (c *Coalescer) Input(now Time, p *Packet) {
+func (c *Coalescer) input(now Time, p *packet.Packet) {
 	c.now = now
 	c.stats.Packets += uint64(p.Segments())
 	switch {
-	case c.config.Mode == Off:
+	case c.config.Mode == Off || p.Kind != packet.IsTCP:
 		c.pass(p)
 	case p.BodyLen() == 0 || p.TCP().Flags().Has(packet.SYN|packet.RST):
 		c.control(p)
@@ -179,14 +176,14 @@ func (c *Coalescer) Close() {
 	c.stats = counted
 }
 
-func (c *Coalescer) pass(p *Packet) {
+func (c *Coalescer) pass(p *packet.Packet) {
 	c.stats.Segments++
-	c.deliver(c.now, p)
+	c.deliver(c.now, packet.Seal(p))
 }
 
 // control passes on a segment that is never held, behind the data that came in
 // sequence before it.
-func (c *Coalescer) control(p *Packet) {
+func (c *Coalescer) control(p *packet.Packet) {
 	// A SYN or a reset makes what is known of the sequence numbers obsolete.
 	restarts := p.TCP().Flags().Has(packet.SYN | packet.RST)
 	if restarts || c.table.active.len+c.table.recovering.len > 0 {

@@ -73,7 +73,7 @@ var pattern = func() []byte {
 
 func payloadAt(seq units.Seq, n int) []byte { return pattern[uint16(seq):][:n] }
 
-func (w wire) build() *Packet {
+func (w wire) build() *packet.Packet {
 	p := packet.New()
 	p.Append(packet.Copy(payloadAt(w.Seq, w.size*w.segments)))
 	ip := p.PushTCP(&w.flow, w.TCPFields)
@@ -91,13 +91,14 @@ type trace struct {
 	t      *testing.T
 	clock  Time
 	got    []string
-	latest *Packet
+	latest *packet.Packet
 }
 
 func newTrace(t *testing.T, config Config) *trace {
 	tr := &trace{t: t, latest: packet.New()}
 	leaked := packet.Track()
-	tr.Coalescer = New(config, func(_ Time, p *Packet) {
+	tr.Coalescer = New(config, func(_ Time, sealed *Packet) {
+		p := packet.Unseal(sealed)
 		first := p.TCP().Seq().Sub(base) / mss
 		name := fmt.Sprint(first)
 		if p.IsBurst() {
@@ -122,7 +123,7 @@ func (tr *trace) receive(batch ...wire) *trace {
 	for _, w := range batch {
 		p := w.build()
 		p.Arrived = tr.clock
-		tr.Input(tr.clock, p)
+		tr.input(tr.clock, p)
 	}
 	tr.EndBatch(tr.clock)
 	return tr

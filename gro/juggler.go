@@ -3,6 +3,7 @@ package gro
 import (
 	"time"
 
+	"github.com/repath-net/repath/internal/packet"
 	"github.com/repath-net/repath/internal/units"
 )
 
@@ -16,7 +17,7 @@ const maxJump = 1 << 26
 const streaming = 10
 
 // flowOf returns the entry for p's flow, and makes one if need be (§4.2.1).
-func (c *Coalescer) flowOf(p *Packet) *flow {
+func (c *Coalescer) flowOf(p *packet.Packet) *flow {
 	key, seq := p.Flow(), p.TCP().Seq()
 	switch f := c.table.find(&key); {
 	case f != nil && seq.Sub(f.seqNext) > -maxJump && seq.Sub(f.seqNext) < maxJump:
@@ -34,7 +35,7 @@ func (c *Coalescer) flowOf(p *Packet) *flow {
 
 // expectData notes where the data after a SYN starts, so that a connection's
 // first packets can be put in order too. It disturbs no flow that is in use.
-func (c *Coalescer) expectData(syn *Packet) {
+func (c *Coalescer) expectData(syn *packet.Packet) {
 	key := syn.Flow()
 	reordered := c.config.OfoTimeout > 0 || c.spreads[peerSlot(&key)].timeout() > 0
 	if c.config.Mode == Juggler && reordered && (!c.table.full() || c.table.inactive.len > 0) && syn.VerifyChecksum() {
@@ -54,7 +55,7 @@ func (c *Coalescer) forget(f *flow) {
 	c.table.remove(f)
 }
 
-func (c *Coalescer) inputJuggler(p *Packet) {
+func (c *Coalescer) inputJuggler(p *packet.Packet) {
 	f := c.flowOf(p)
 	seq := p.TCP().Seq()
 	end := seq.Add(p.BodyLen())
@@ -98,7 +99,7 @@ func (c *Coalescer) enqueue(f *flow, e early) {
 }
 
 // stepBack restarts a flow that is building up from an earlier packet (§4.2.2).
-func (c *Coalescer) stepBack(f *flow, p *Packet) {
+func (c *Coalescer) stepBack(f *flow, p *packet.Packet) {
 	f.queue.insert(0, early{f.segment, f.segment.TCP().Seq(), f.seqNext, f.heldAt})
 	c.backlog.add(f.segment)
 	f.spread.filled(c.now, p, f.queue.at(0))
@@ -109,7 +110,7 @@ func (c *Coalescer) stepBack(f *flow, p *Packet) {
 }
 
 // passLate delivers a packet that starts before seqNext.
-func (c *Coalescer) passLate(f *flow, p *Packet) {
+func (c *Coalescer) passLate(f *flow, p *packet.Packet) {
 	cause := &c.stats.Flushes.Retransmission
 	if covers(p, f.missed.seq) {
 		f.missed.arrived(c.now, p, f.spread)
@@ -129,7 +130,9 @@ func (c *Coalescer) passLate(f *flow, p *Packet) {
 	c.pass(p)
 }
 
-func covers(p *Packet, seq units.Seq) bool { return uint32(seq-p.TCP().Seq()) < uint32(p.BodyLen()) }
+func covers(p *packet.Packet, seq units.Seq) bool {
+	return uint32(seq-p.TCP().Seq()) < uint32(p.BodyLen())
+}
 
 // drain takes from the queue what no longer has a hole before it.
 func (c *Coalescer) drain(f *flow) {

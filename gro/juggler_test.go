@@ -164,7 +164,7 @@ func TestBadChecksumSpoilsNothing(t *testing.T) {
 	bad.FinishChecksum()
 	bad.Body()[0].B[7]++
 	bad.Checksum = packet.Unverified
-	tr.Input(tr.clock, bad)
+	tr.input(tr.clock, bad)
 	if tr.expect("2"); tr.latest.VerifyChecksum() {
 		t.Fatal("a corrupt packet was vouched for")
 	}
@@ -179,7 +179,7 @@ func TestMergedSegment(t *testing.T) {
 			payload := &second.Body()[0].B[0]
 			tr.receive(data(1).from(src)).after(us)
 			second.Arrived = tr.clock
-			tr.Input(tr.clock, second)
+			tr.input(tr.clock, second)
 			p := tr.expect("1-2").latest
 			if &p.Body()[1].B[0] != payload {
 				t.Error("the payload was copied")

@@ -16,7 +16,7 @@ const (
 )
 
 // packetSize returns the payload of p's first packet on the wire.
-func packetSize(p *Packet) int {
+func packetSize(p *packet.Packet) int {
 	if p.IsBurst() {
 		return int(p.SegmentSize)
 	}
@@ -24,13 +24,13 @@ func packetSize(p *Packet) int {
 }
 
 // firstOnlyCWR reports whether p is a burst whose packets differ in CWR.
-func firstOnlyCWR(p *Packet) bool {
+func firstOnlyCWR(p *packet.Packet) bool {
 	return !p.KeepCWR && p.IsBurst() && p.TCP().Flags().Has(packet.CWR)
 }
 
 // alike reports whether TCP learns nothing from the headers of p that those of
 // segment do not tell it, and whether the two can be described as one burst.
-func alike(segment, p *Packet) bool {
+func alike(segment, p *packet.Packet) bool {
 	a, b := segment.TCP(), p.TCP()
 	if a.Ack() != b.Ack() || a.Window() != b.Window() || (a.Flags()^b.Flags())&^lastFlags != 0 {
 		return false
@@ -46,7 +46,7 @@ func alike(segment, p *Packet) bool {
 
 // join takes p and chains its payload to segment. The length in the IP header is
 // left for flush to set.
-func join(segment, p *Packet) {
+func join(segment, p *packet.Packet) {
 	segment.SegmentSize = uint16(packetSize(segment))
 	segment.Checksum = packet.Pending
 	segment.Arrived = max(segment.Arrived, p.Arrived)
@@ -61,7 +61,7 @@ func join(segment, p *Packet) {
 
 // merge takes p, which starts at seqNext, and applies the flush conditions of
 // Table 2 that a packet in sequence can meet.
-func (c *Coalescer) merge(f *flow, p *Packet) {
+func (c *Coalescer) merge(f *flow, p *packet.Packet) {
 	flushes := &c.stats.Flushes
 	n := p.BodyLen()
 	f.seqNext = f.seqNext.Add(n)

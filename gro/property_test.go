@@ -44,7 +44,7 @@ func newLedger(t rapid.TB, config Config) *ledger {
 }
 
 // unitsOf takes p and cuts it as a NIC would.
-func (l *ledger) unitsOf(p *Packet) (all []unit) {
+func (l *ledger) unitsOf(p *packet.Packet) (all []unit) {
 	if p.IP().TotalLen() != p.Len() {
 		l.t.Fatalf("a packet of %d bytes says %d", p.Len(), p.IP().TotalLen())
 	}
@@ -60,18 +60,19 @@ func (l *ledger) unitsOf(p *Packet) (all []unit) {
 	return all
 }
 
-func (l *ledger) input(now Time, p *Packet) {
+func (l *ledger) input(now Time, p *packet.Packet) {
 	for _, u := range l.unitsOf(p.Clone()) {
 		l.waiting[u] = append(l.waiting[u], now)
 	}
-	l.Input(now, p)
+	l.Coalescer.input(now, p)
 	t := &l.table
 	if n := t.active.len + t.inactive.len + t.recovering.len + t.recoveringIdle.len; n > l.config.Flows {
 		l.t.Fatalf("%d flows in a table of %d", n, l.config.Flows)
 	}
 }
 
-func (l *ledger) delivered(now Time, p *Packet) {
+func (l *ledger) delivered(now Time, sealed *Packet) {
+	p := packet.Unseal(sealed)
 	for _, u := range l.unitsOf(p) {
 		arrivals := l.waiting[u]
 		if len(arrivals) == 0 {
@@ -163,7 +164,7 @@ func TestEveryPacketReachesTCPInTime(t *testing.T) {
 func TestReorderingWithinTheTimeoutIsHidden(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		r := newReceiver(paper)
-		r.Input(0, data(0).with(packet.PSH).build())
+		r.input(0, data(0).with(packet.PSH).build())
 		delays := rapid.SliceOfN(rapid.Int64Range(0, int64(ofo)), 200, 200).Draw(t, "delays")
 		for i, delay := range delays {
 			r.expect(Time(i*1200)+Time(delay), data(i+1))

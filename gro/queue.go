@@ -4,12 +4,13 @@ import (
 	"slices"
 	"sort"
 
+	"github.com/repath-net/repath/internal/packet"
 	"github.com/repath-net/repath/internal/units"
 )
 
 // early is a packet that waits behind a hole.
 type early struct {
-	packet   *Packet
+	packet   *packet.Packet
 	seq, end units.Seq
 
 	// since is the first arrival of this packet or any after it in sequence: the
@@ -82,6 +83,6 @@ const (
 // backlog is what all queues hold together.
 type backlog struct{ packets, bytes int }
 
-func (b *backlog) add(p *Packet)    { b.packets, b.bytes = b.packets+1, b.bytes+p.BodyLen() }
-func (b *backlog) remove(p *Packet) { b.packets, b.bytes = b.packets-1, b.bytes-p.BodyLen() }
-func (b *backlog) excessive() bool  { return b.packets > maxQueuedPackets || b.bytes > maxQueuedBytes }
+func (b *backlog) add(p *packet.Packet)    { b.packets, b.bytes = b.packets+1, b.bytes+p.BodyLen() }
+func (b *backlog) remove(p *packet.Packet) { b.packets, b.bytes = b.packets-1, b.bytes-p.BodyLen() }
+func (b *backlog) excessive() bool         { return b.packets > maxQueuedPackets || b.bytes > maxQueuedBytes }

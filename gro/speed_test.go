@@ -48,7 +48,7 @@ func (f *feeder) send(now Time, n int) {
 	p := packet.New()
 	p.Append(packet.Zeros(mss))
 	p.PushTCP(&firstFlow, packet.TCPFields{Seq: base.Add(n * mss), Flags: packet.ACK})
-	f.Input(now, p)
+	f.input(now, p)
 }
 
 var loads = []struct {

@@ -70,7 +70,7 @@ func (s *spread) age(now Time) {
 }
 
 // filled hears that p has arrived while next, which follows it, was still held.
-func (s *spread) filled(now Time, p *Packet, next *early) {
+func (s *spread) filled(now Time, p *packet.Packet, next *early) {
 	delay := now.Sub(next.since)
 	if withMargin(delay) <= s.current && now < s.epochEnd {
 		return
@@ -132,7 +132,7 @@ func (m *missedHole) watch(now Time, seq units.Seq, next *early) {
 }
 
 // arrived hears of a packet with the missing data, and tells s what that shows.
-func (m *missedHole) arrived(now Time, p *Packet, s *spread) {
+func (m *missedHole) arrived(now Time, p *packet.Packet, s *spread) {
 	delay := now.Sub(m.since)
 	if !m.watching || delay > maxSpread {
 		return
@@ -168,7 +168,7 @@ func (t timestamp) compare(u timestamp) int32 {
 	return int32(t.value - u.value)
 }
 
-func timestampOf(p *Packet) timestamp {
+func timestampOf(p *packet.Packet) timestamp {
 	const end, padding, timestamps, timestampsLen = 0, 1, 8, 10
 	for o := p.TCP().Options(); len(o) >= timestampsLen && o[0] != end; {
 		switch n := int(o[1]); {

@@ -50,7 +50,8 @@ type receiver struct {
 
 func newReceiver(config Config) *receiver {
 	r := &receiver{next: base}
-	r.Coalescer = New(config, func(now Time, p *Packet) {
+	r.Coalescer = New(config, func(now Time, sealed *Packet) {
+		p := packet.Unseal(sealed)
 		defer p.Release()
 		if p.TCP().Seq().After(r.next) {
 			r.holes, r.lastHole = r.holes+1, now
@@ -84,7 +85,7 @@ func (r *receiver) run() {
 		r.arrivals = r.arrivals[1:]
 		p := a.build()
 		p.Arrived = a.at
-		r.Input(a.at, p)
+		r.input(a.at, p)
 		r.EndBatch(a.at)
 	}
 }

@@ -31,7 +31,7 @@ type flow struct {
 	seqNext units.Seq
 
 	// segment is the data before seqNext that is being merged, since heldAt.
-	segment *Packet
+	segment *packet.Packet
 	heldAt  Time
 
 	// queue is the data after seqNext (ofo_queue).

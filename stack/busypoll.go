@@ -83,7 +83,7 @@ func (b *busyPoll) until(ready func() bool) {
 // in its own acknowledgments frees its buffers while they are still in the cache.
 func (b *busyPoll) glance(caller *sleepers) {
 	b.caller = caller
-	if b.glances++; b.leaseAt(b.shard.stack.now()) > 0 && b.glances%glanceEvery == 0 {
+	if b.glances++; b.notePoll(b.shard.stack.now()) > 0 && b.glances%glanceEvery == 0 {
 		b.active = true
 		now, _ := b.step(false)
 		b.finish(now)
@@ -103,7 +103,8 @@ func (b *busyPoll) step(wasIdle bool) (now units.Time, idle bool) {
 	return now, n == 0
 }
 
-func (b *busyPoll) leaseAt(now units.Time) time.Duration {
+// notePoll returns how long a lease the caller has earned, or 0.
+func (b *busyPoll) notePoll(now units.Time) time.Duration {
 	if now.Sub(b.lastPoll) > maxLease {
 		b.aloneSince = now
 	}
@@ -116,7 +117,7 @@ func (b *busyPoll) leaseAt(now units.Time) time.Duration {
 
 func (b *busyPoll) finish(now units.Time) {
 	b.active = false
-	if span := b.leaseAt(now); span > 0 {
+	if span := b.notePoll(now); span > 0 {
 		b.renew(now, span)
 	} else {
 		b.yield()

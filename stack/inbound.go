@@ -81,16 +81,11 @@ func (s *Stack) tap(ps []*packet.Packet) {
 	if s.config.Tap == nil || len(ps) == 0 {
 		return
 	}
-	flat := packet.Alloc(packet.MaxSlice)
-	defer flat.Release()
 	s.tapMu.Lock()
 	defer s.tapMu.Unlock()
 	for _, p := range ps {
-		for rest := p.Clone(); rest != nil; {
-			p, rest = rest.Cut(1)
-			p.FinishChecksum()
-			s.config.Tap(p.AppendTo(flat.B[:0]))
-			p.Release()
+		for b := range p.Wire {
+			s.config.Tap(b)
 		}
 	}
 }

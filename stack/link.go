@@ -20,31 +20,18 @@ type Link interface {
 	io.ReadWriteCloser
 }
 
-// poller is a link that can be read without waiting, and waited for without
-// reading. Any goroutine can then take packets in and keep their order.
-type poller interface {
-	Poll(ps []*packet.Packet) (int, error)
-	Wait() error
-}
-
 // backlogger is a link that pushes back.
 type backlogger interface {
 	// Backlog returns how long it will be until there is room.
 	Backlog() time.Duration
 }
 
-func queuesOf(link packet.Device) []packet.Device {
-	if multi, ok := link.(interface{ Queues() []packet.Device }); ok {
-		return multi.Queues()
+// queuesOf returns at least one queue. Closing any closes the link.
+func queuesOf(link Link) []packet.Device {
+	if queues := packet.QueuesOf(link); queues != nil {
+		return queues
 	}
-	return []packet.Device{link}
-}
-
-func asDevice(link Link) packet.Device {
-	if device, ok := link.(packet.Device); ok {
-		return device
-	}
-	return &plainLink{link: link, in: newMailbox(), out: newMailbox(), written: make(chan struct{})}
+	return []packet.Device{&plainLink{link: link, in: newMailbox(), out: newMailbox(), written: make(chan struct{})}}
 }
 
 // plainLink adapts a Link, whose calls may block, with a goroutine for each

@@ -1,7 +1,6 @@
 package stack
 
 import (
-	"io"
 	"net"
 	"sync"
 
@@ -85,14 +84,9 @@ func (m *mailbox) read(b []byte) (int, error) {
 	if m.rest == nil {
 		m.rest = m.pop()
 	}
-	var p *packet.Packet
-	p, m.rest = m.rest.Cut(1)
-	defer p.Release()
-	if p.Len() > len(b) {
-		return 0, io.ErrShortBuffer
-	}
-	p.FinishChecksum()
-	return len(p.AppendTo(b[:0])), nil
+	n, rest, err := m.rest.ReadFirst(b)
+	m.rest = rest
+	return n, err
 }
 
 func (m *mailbox) size() int {

@@ -21,8 +21,8 @@ import (
 type shard struct {
 	stack   *Stack
 	link    packet.Device
-	poller  poller     // link, if it is one
-	backlog backlogger // link, if it is one
+	poller  packet.Poller // link, if it is one
+	backlog backlogger    // link, if it is one
 	alarm   *alarm.Alarm
 
 	// readMu is held from reading packets until the datapath has them, which keeps
@@ -52,7 +52,7 @@ const (
 
 func newShard(s *Stack, link packet.Device) (sh *shard, err error) {
 	sh = &shard{stack: s, link: link, armed: units.Never, resumeAt: units.Never}
-	sh.poller, _ = link.(poller)
+	sh.poller, _ = link.(packet.Poller)
 	sh.backlog, _ = link.(backlogger)
 	sh.flushed.L = &sh.mu
 	sh.busy.init(sh)

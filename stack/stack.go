@@ -80,8 +80,8 @@ func New(link Link, config Config) (*Stack, error) {
 }
 
 func (s *Stack) build(link Link) (err error) {
-	s.link = asDevice(link)
-	queues := queuesOf(s.link)
+	queues := queuesOf(link)
+	s.link = queues[0]
 	if s.owners = len(queues); s.config.Tunnel != nil {
 		s.owners = 1 // the tunnel's state is for each peer, not each connection
 	}

@@ -71,7 +71,7 @@ func (c *Conn) sendAck(now Time) {
 	}
 }
 
-func (c *Conn) ackSegment(now Time) *Packet {
+func (c *Conn) ackSegment(now Time) *packet.Packet {
 	return c.segment(now, packet.New(), c.snd.acceptableSeq(), 0, c.path.Label())
 }
 
@@ -90,7 +90,7 @@ func (c *Conn) hasReports() bool { return c.ecn.countersDue > 0 || c.acks.report
 func (c *Conn) fitsReports(size int) bool { return size+maxOptionsLen <= c.snd.mss }
 
 // segment puts the headers of a synchronized connection on p.
-func (c *Conn) segment(now Time, p *Packet, at seq, flags packet.Flags, label plb.Label) *Packet {
+func (c *Conn) segment(now Time, p *packet.Packet, at seq, flags packet.Flags, label plb.Label) *packet.Packet {
 	var o options
 	a := &c.acks
 	c.timestamps.stamp(now, &o)
@@ -124,7 +124,7 @@ func (c *Conn) addReports(now Time, o *options, bare bool) {
 	}
 }
 
-func (c *Conn) address(p *Packet, fields packet.TCPFields, label plb.Label) *Packet {
+func (c *Conn) address(p *packet.Packet, fields packet.TCPFields, label plb.Label) *packet.Packet {
 	outgoing := c.incoming.Reverse()
 	ip := p.PushTCP(&outgoing, fields)
 	ip.SetLabel(uint32(label))

@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/repath-net/repath/internal/packet"
 	"github.com/repath-net/repath/internal/units"
 )
 
@@ -24,9 +25,9 @@ func BenchmarkAck(b *testing.B) {
 			w.run(2*time.Second, stream)
 			var spent time.Duration
 			var acks, outstanding float64
-			w.input = func(e *Engine, now Time, p *Packet) {
+			w.input = func(e *Engine, now Time, p *packet.Packet) {
 				start := time.Now()
-				if e.Input(now, p); e == w.engines[0] {
+				if e.input(now, p); e == w.engines[0] {
 					spent, acks, outstanding = spent+time.Since(start), acks+1, outstanding+float64(client.Info().InFlight)
 				}
 			}

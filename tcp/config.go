@@ -14,9 +14,9 @@ import (
 )
 
 type (
-	// Packet is an IP packet, or a burst of segments under one header.
-	Packet = packet.Packet
-	// Slice is a counted reference to payload.
+	// Slice is a counted reference to the payload in its field B, which nobody
+	// may change. Its holder passes it on or calls its method Release. Slice{B: b}
+	// is one for memory of the caller's own.
 	Slice = packet.Slice
 	// Bytes is an amount of data.
 	Bytes = units.Bytes

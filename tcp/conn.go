@@ -132,28 +132,28 @@ func (c *Conn) BurstRoom() int {
 func (c *Conn) MinRTT() time.Duration { return c.rtt.min }
 
 // Write copies as much of b as there is room for.
-func (c *Conn) Write(now Time, b []byte) (int, error) {
+func (c *Conn) Write(_ Time, b []byte) (int, error) {
 	n, err := c.Writable()
 	n = min(n, len(b))
 	c.snd.buffer.Write(b[:n])
-	c.wrote(now, n)
+	c.wrote(n)
 	return n, err
 }
 
 // WriteSlice takes all of s without copying it. The caller keeps to Writable.
-func (c *Conn) WriteSlice(now Time, s Slice) error {
+func (c *Conn) WriteSlice(_ Time, s Slice) error {
 	if c.err != 0 || c.snd.closed {
 		s.Release()
 		_, err := c.Writable()
 		return err
 	}
 	c.snd.buffer.Append(s)
-	c.wrote(now, len(s.B))
+	c.wrote(len(s.B))
 	return nil
 }
 
 // WriteZeros is Write for up to n zero bytes, which take no memory.
-func (c *Conn) WriteZeros(now Time, n int) (int, error) {
+func (c *Conn) WriteZeros(_ Time, n int) (int, error) {
 	room, err := c.Writable()
 	n = min(n, room)
 	for left := n; left > 0; {
@@ -161,7 +161,7 @@ func (c *Conn) WriteZeros(now Time, n int) (int, error) {
 		c.snd.buffer.Append(zeros)
 		left -= len(zeros.B)
 	}
-	c.wrote(now, n)
+	c.wrote(n)
 	return n, err
 }
 

@@ -58,7 +58,7 @@ func TestClassicSenderHalvesOnceAndSaysSo(t *testing.T) { // RFC 3168 §6.1.2
 func TestDCTCPEchoesEachMark(t *testing.T) { // RFC 8257 §3.2
 	s := classic(t, "dctcp")
 	for _, in := range []seg{data(1, mss), data(at(1), mss).marked(packet.CE), data(at(2), mss)} {
-		s.engine.Input(s.now, s.build(in)) // in one batch
+		s.engine.input(s.now, s.build(in)) // in one batch
 	}
 	s.expect(ack(at(1)).withoutECN(), ack(at(2)).with(packet.ECE), ack(at(3)).withoutECN())
 }
@@ -109,12 +109,12 @@ func TestBleachingTurnsECNOff(t *testing.T) {
 }
 
 func TestMiddleboxThatDropsECN(t *testing.T) {
-	for name, drops := range map[string]func(*Packet) bool{
-		"offers":  func(p *Packet) bool { return p.TCP().Flags().Has(ecnFlags) },
-		"capable": func(p *Packet) bool { return p.IP().ECN() != packet.NotECT },
+	for name, drops := range map[string]func(*packet.Packet) bool{
+		"offers":  func(p *packet.Packet) bool { return p.TCP().Flags().Has(ecnFlags) },
+		"capable": func(p *packet.Packet) bool { return p.IP().ECN() != packet.NotECT },
 	} {
 		w := newWire(t, 1, Config{})
-		w.filter = func(_ int, p *Packet) bool { return !drops(p) }
+		w.filter = func(_ int, p *packet.Packet) bool { return !drops(p) }
 		client, server := w.connect(t)
 		if took := w.transfer(t, newFlow(client, server, 1<<20)); took > 5*time.Second || client.Info().ECN != "off" {
 			t.Errorf("dropping %s: took %v, %+v", name, took, client.Info())
@@ -125,7 +125,7 @@ func TestMiddleboxThatDropsECN(t *testing.T) {
 func TestMarksAreCountedExactlyBetweenEngines(t *testing.T) {
 	w := newWire(t, 1, Config{Options: controller("dctcp")})
 	var marked Bytes
-	w.filter = func(_ int, p *Packet) bool {
+	w.filter = func(_ int, p *packet.Packet) bool {
 		if p.IP().ECN() == packet.ECT0 && w.random.IntN(5) == 0 {
 			p.IP().SetECN(packet.CE)
 			marked += Bytes(p.BodyLen())
@@ -146,7 +146,7 @@ func TestDelayIsReportedOnlyToAPeerThatAsks(t *testing.T) {
 		p := s.build(data(1, 10))
 		p.Arrived = s.now.Add(-80 * time.Microsecond)
 		p.IP().SetHopLimit(61)
-		s.engine.Input(s.now, p)
+		s.engine.input(s.now, p)
 		got := s.expect(ack(11)).last.options
 		equal(t, "delay", got.delay, want)
 		equal(t, "hops", got.hops, 3*hops)

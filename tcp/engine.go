@@ -62,8 +62,7 @@ func NewEngine(config Config) (*Engine, error) {
 	return e, nil
 }
 
-// Input takes a TCP packet for this host, or an ICMP error about one of ours.
-func (e *Engine) Input(now Time, p *Packet) {
+func (e *Engine) input(now Time, p *packet.Packet) {
 	if p.Kind == packet.IsTCP {
 		e.inputSegment(now, p)
 	} else if report, ok := packet.ParseICMPError(p); ok && report.Proto == packet.ProtoTCP {
@@ -74,7 +73,7 @@ func (e *Engine) Input(now Time, p *Packet) {
 	p.Release()
 }
 
-func (e *Engine) inputSegment(now Time, p *Packet) {
+func (e *Engine) inputSegment(now Time, p *packet.Packet) {
 	if !p.VerifyChecksum() {
 		e.stats.BadChecksums++
 		return
@@ -137,7 +136,7 @@ func (e *Engine) answer(incoming *packet.Flow, fields packet.TCPFields) {
 	e.sendControl(p)
 }
 
-func (e *Engine) sendControl(p *Packet) {
+func (e *Engine) sendControl(p *packet.Packet) {
 	if e.control.Len() < maxControl {
 		e.control.Push(p)
 	} else {
@@ -145,9 +144,7 @@ func (e *Engine) sendControl(p *Packet) {
 	}
 }
 
-// Output returns the next packet or burst to send, or nil if there is none for
-// now. Connections take turns, one burst each.
-func (e *Engine) Output(now Time) *Packet {
+func (e *Engine) output(now Time) *packet.Packet {
 	p := e.control.Pop()
 	for p == nil && e.senders.len() > 0 {
 		c := e.senders.pop()

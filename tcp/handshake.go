@@ -60,7 +60,7 @@ func peerMSS(flow *packet.Flow, syn *segment) int {
 }
 
 // handshakeSegment returns our SYN or SYN-ACK.
-func (c *Conn) handshakeSegment(now Time) *Packet {
+func (c *Conn) handshakeSegment(now Time) *packet.Packet {
 	h, config := &c.handshake, &c.engine.config
 	plain := h.tries >= plainAfter
 	o := options{mss: c.engine.localMSS(&c.incoming), scale: config.windowScale()}

@@ -93,7 +93,7 @@ func TestUnknownOptionsAndFlagsInASYN(t *testing.T) {
 	p := packet.New()
 	p.PushTCP(&s.flow, packet.TCPFields{Seq: theirs, Flags: packet.SYN | packet.ECE | packet.CWR | packet.URG,
 		Options: []byte{99, 3, 0, optScale, 3, 200, optMSS, 4, 0, 1, optSACK, 0}})
-	s.engine.Input(s.now, p)
+	s.engine.input(s.now, p)
 	c := s.expect(synAck().with(packet.ECE)).engine.Conns()[0]
 	equal(t, "scale", c.snd.scale, maxScale)
 	equal(t, "MSS", c.snd.mss, minMSS)

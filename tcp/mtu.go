@@ -110,7 +110,7 @@ func (c *Conn) continueSearch(now Time) {
 
 // probeMTU sends one larger segment if that is due, and if enough data follows
 // it for its loss to be noticed soon.
-func (c *Conn) probeMTU(now Time, offerable int) *Packet {
+func (c *Conn) probeMTU(now Time, offerable int) *packet.Packet {
 	m := &c.mtu
 	if now < m.nextProbe || c.recovery.phase != open {
 		return nil

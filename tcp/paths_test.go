@@ -16,7 +16,7 @@ func TestConnectionLeavesADeadPathInEitherDirection(t *testing.T) {
 			w := newWire(t, 1, Config{Options: policy(name)})
 			client, server := w.connect(t)
 			dead := uint32([]*Conn{client, server}[side].Info().FlowLabel)
-			w.filter = func(from int, p *Packet) bool { return from != side || p.IP().Label() != dead }
+			w.filter = func(from int, p *packet.Packet) bool { return from != side || p.IP().Label() != dead }
 			f := newFlow(client, server, 1<<20)
 			equal(t, name+" finished", w.run(2*time.Second, func() bool { return f.step(t, w.now) }), survives)
 		}
@@ -27,7 +27,7 @@ func TestConnectionLeavesAMarkingPath(t *testing.T) {
 	w := newWire(t, 1, Config{})
 	client, server := w.connect(t)
 	congested := uint32(client.Info().FlowLabel)
-	w.filter = func(_ int, p *Packet) bool {
+	w.filter = func(_ int, p *packet.Packet) bool {
 		if p.IP().Label() == congested && p.IP().ECN() != packet.NotECT {
 			p.IP().SetECN(packet.CE)
 		}
@@ -41,7 +41,7 @@ func TestConnectionLeavesAMarkingPath(t *testing.T) {
 
 func TestSegmentSizeIsFoundWithoutICMP(t *testing.T) { // RFC 4821
 	w := newWire(t, 1, Config{})
-	w.filter = func(_ int, p *Packet) bool { return p.Len() <= 1400 }
+	w.filter = func(_ int, p *packet.Packet) bool { return p.Len() <= 1400 }
 	client, server := w.connect(t)
 	took := w.transfer(t, newFlow(client, server, 4<<20))
 	if got, best := client.Info().MSS, Bytes(1400-72); got > best || got < best-searchPrecision || took > 3*time.Second {
@@ -53,7 +53,7 @@ func TestSegmentSizeComesBackAfterAnOutage(t *testing.T) {
 	w := newWire(t, 1, Config{})
 	client, server := w.connect(t)
 	healed := w.now.Add(5 * time.Second)
-	w.filter = func(int, *Packet) bool { return w.now > healed }
+	w.filter = func(int, *packet.Packet) bool { return w.now > healed }
 	w.transfer(t, newFlow(client, server, 1<<20))
 	equal(t, "MSS", client.Info().MSS, 1428)
 }
@@ -63,7 +63,7 @@ func TestPolicerDoesNotCauseAChainOfTimeouts(t *testing.T) {
 	for _, name := range []string{"cubic", "bbr"} {
 		w := newWire(t, 1, Config{Options: controller(name)})
 		var empty Time
-		w.filter = func(from int, p *Packet) bool {
+		w.filter = func(from int, p *packet.Packet) bool {
 			after := max(empty, w.now).Add(rate.Time(Bytes(p.Len())))
 			if from == 0 && after.Sub(w.now) <= rate.Time(depth) {
 				empty = after
@@ -115,8 +115,8 @@ func TestTransferAllocatesNothing(t *testing.T) {
 		for from := range 4 {
 			now += 10_000
 			e[from%2].Advance(now)
-			for p := e[from%2].Output(now); p != nil; p = e[from%2].Output(now) {
-				e[1-from%2].Input(now, p)
+			for p := e[from%2].output(now); p != nil; p = e[from%2].output(now) {
+				e[1-from%2].input(now, p)
 			}
 		}
 	}

@@ -26,7 +26,7 @@ func (r *reassembly) reachesPast(at seq) bool { return r.last != nil && r.last.e
 
 // add takes the body of p, which is data. It returns the first part of it that
 // was already there, or false if that would make more than maxRuns.
-func (r *reassembly) add(data block, p *Packet, maxRuns int, pool *spanPool[packet.Stream]) (duplicate block, ok bool) {
+func (r *reassembly) add(data block, p *packet.Packet, maxRuns int, pool *spanPool[packet.Stream]) (duplicate block, ok bool) {
 	into := r.floor(data.start)
 	if into == nil || into.end.Before(data.start) {
 		if r.n >= maxRuns {

@@ -111,7 +111,7 @@ func (c *Conn) advanceReceive(now Time, to seq) {
 	c.signal()
 }
 
-func (c *Conn) hold(data block, p *Packet) {
+func (c *Conn) hold(data block, p *packet.Packet) {
 	r := &c.rcv
 	// Full-sized segments cannot make more holes than this.
 	maxRuns := 64 + int(r.limit)/1024

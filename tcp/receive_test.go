@@ -125,7 +125,7 @@ func TestCorruptSegmentIsIgnored(t *testing.T) {
 	b := p.AppendTo(nil)
 	p.Release()
 	b[len(b)-1]++
-	s.engine.Input(s.now, packet.FromBytes(b))
+	s.engine.input(s.now, packet.FromBytes(b))
 	s.expect().read(1, 1)
 }
 

@@ -157,7 +157,7 @@ func listening(t *testing.T, config Config, o ListenOptions) (*script, *Listener
 
 // drain notes what the engine sends, and joins bursts that follow each other.
 func (s *script) drain() {
-	for p := s.engine.Output(s.now); p != nil; p = s.engine.Output(s.now) {
+	for p := s.engine.output(s.now); p != nil; p = s.engine.output(s.now) {
 		if p.Kind != packet.IsTCP {
 			p.Release()
 			continue
@@ -232,7 +232,7 @@ func (s *script) next() *script {
 // pattern is the peer's byte at a relative sequence number.
 func pattern(at int) byte { return byte(at % 251) }
 
-func (s *script) build(in seg) *Packet {
+func (s *script) build(in seg) *packet.Packet {
 	if in.from == unset {
 		in.from = s.peerNext
 	}
@@ -272,7 +272,7 @@ func (s *script) build(in seg) *Packet {
 func (s *script) receive(segs ...seg) *script {
 	for _, in := range segs {
 		s.drain()
-		s.engine.Input(s.now, s.build(in))
+		s.engine.input(s.now, s.build(in))
 	}
 	return s
 }
@@ -282,7 +282,7 @@ func (s *script) icmp(problem packet.Problem, mtu, from int) *script {
 	quoted, outgoing := packet.New(), s.flow.Reverse()
 	defer quoted.Release()
 	quoted.PushTCP(&outgoing, packet.TCPFields{Seq: s.ours.Add(from)})
-	s.engine.Input(s.now, packet.NewICMPError(&s.flow, quoted, problem, mtu))
+	s.engine.input(s.now, packet.NewICMPError(&s.flow, quoted, problem, mtu))
 	return s
 }
 

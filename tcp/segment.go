@@ -4,7 +4,7 @@ import "github.com/repath-net/repath/internal/packet"
 
 // segment is a received packet with its header decoded.
 type segment struct {
-	packet   *Packet
+	packet   *packet.Packet
 	seq, ack seq
 	size     int // of the payload
 	flags    packet.Flags
@@ -13,7 +13,7 @@ type segment struct {
 	options
 }
 
-func (s *segment) parse(p *Packet) {
+func (s *segment) parse(p *packet.Packet) {
 	h := p.TCP()
 	s.packet, s.size, s.ecn = p, p.BodyLen(), p.IP().ECN()
 	s.seq, s.ack, s.flags, s.window = h.Seq(), h.Ack(), h.Flags(), h.Window()

@@ -70,7 +70,7 @@ func (c *Conn) sendRoom() int {
 	return int(room)
 }
 
-func (c *Conn) wrote(_ Time, n int) {
+func (c *Conn) wrote(n int) {
 	if n > 0 {
 		c.snd.unsent += n
 		c.account()
@@ -78,7 +78,7 @@ func (c *Conn) wrote(_ Time, n int) {
 	}
 }
 
-func (c *Conn) output(now Time) *Packet {
+func (c *Conn) output(now Time) *packet.Packet {
 	if !c.state.synchronized() {
 		if c.handshake.due && c.state.opening() {
 			return c.handshakeSegment(now)
@@ -97,7 +97,7 @@ func (c *Conn) output(now Time) *Packet {
 	return nil
 }
 
-func (c *Conn) nextData(now Time) *Packet {
+func (c *Conn) nextData(now Time) *packet.Packet {
 	if c.tail.due {
 		return c.probeTail(now)
 	}
@@ -153,7 +153,7 @@ func (c *Conn) offerable(now Time) int {
 	return size
 }
 
-func (c *Conn) bareFIN(now Time) *Packet {
+func (c *Conn) bareFIN(now Time) *packet.Packet {
 	if !c.snd.closed || c.snd.finSent || c.snd.unsent > 0 {
 		return nil
 	}
@@ -172,12 +172,12 @@ func (c *Conn) route(now Time, size int) (plb.Route, int) {
 	return route, size
 }
 
-func (c *Conn) sendNew(now Time, size int) *Packet {
+func (c *Conn) sendNew(now Time, size int) *packet.Packet {
 	route, size := c.route(now, size)
 	return c.sendRouted(now, size, route, false)
 }
 
-func (c *Conn) sendRouted(now Time, size int, route plb.Route, mtuProbe bool) *Packet {
+func (c *Conn) sendRouted(now Time, size int, route plb.Route, mtuProbe bool) *packet.Packet {
 	s := &c.snd
 	if s.una == s.next {
 		c.rtt.endProbing()
@@ -212,7 +212,7 @@ func (c *Conn) sendRouted(now Time, size int, route plb.Route, mtuProbe bool) *P
 }
 
 // retransmit sends up to size bytes from the front of e again.
-func (c *Conn) retransmit(now Time, e *entry, size int) *Packet {
+func (c *Conn) retransmit(now Time, e *entry, size int) *packet.Packet {
 	c.abandonMTUProbe(now, e)
 	route, size := c.route(now, min(size, e.len()))
 	if size < e.len() {
@@ -239,7 +239,7 @@ func (c *Conn) countRetransmits(n int) {
 }
 
 // transmit builds the packet for a detached entry and puts the entry in flight.
-func (c *Conn) transmit(now Time, e *entry, route plb.Route, flags packet.Flags) *Packet {
+func (c *Conn) transmit(now Time, e *entry, route plb.Route, flags packet.Flags) *packet.Packet {
 	s := &c.snd
 	if c.inFlight() == 0 {
 		c.controller.OnIdleEnd(cc.IdleEnd{

@@ -109,7 +109,7 @@ func TestGuaranteeRaisesPriorityOnlyWhileShort(t *testing.T) {
 	for guarantee, want := range map[Rate]bool{1e6: false, 5e9: true} {
 		w := newWire(t, 1, Config{Options: Options{Guarantee: Guarantee{Rate: guarantee, LineRate: 1e9}}})
 		high := 0
-		w.filter = func(from int, p *Packet) bool {
+		w.filter = func(from int, p *packet.Packet) bool {
 			if p.IP().DSCP() == packet.HighPriority {
 				high += p.BodyLen()
 			}
@@ -125,7 +125,7 @@ func TestGuaranteeRaisesPriorityOnlyWhileShort(t *testing.T) {
 func TestHopLimitAndDSCP(t *testing.T) { // RFC 9293 MUST-48, MUST-49
 	s := newScript(t, Config{Options: Options{HopLimit: 7}})
 	s.conn = must(s.engine.Dial(s.now, here, there, Options{DSCP: 10}))
-	p := s.engine.Output(s.now)
+	p := s.engine.output(s.now)
 	defer p.Release()
 	equal(t, "hop limit", p.IP().HopLimit(), 7)
 	equal(t, "DSCP", p.IP().DSCP(), 10)

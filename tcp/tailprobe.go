@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/repath-net/repath/cc"
+	"github.com/repath-net/repath/internal/packet"
 )
 
 // tailProbe draws out an acknowledgment when the end of a flight is lost, long
@@ -42,7 +43,7 @@ func (c *Conn) armTailProbe(now Time) {
 }
 
 // probeTail is §7.3.
-func (c *Conn) probeTail(now Time) (p *Packet) {
+func (c *Conn) probeTail(now Time) (p *packet.Packet) {
 	t, s, b := &c.tail, &c.snd, &c.board
 	t.due = false
 	size := min(s.unsent, s.mss)
@@ -83,7 +84,7 @@ func (c *Conn) probeTail(now Time) (p *Packet) {
 // probeReturnPath is for a flight that has gone silent on many paths at once. It
 // is then most likely the acknowledgments that are lost, and the oldest segment
 // tells the receiver so.
-func (c *Conn) probeReturnPath(now Time) *Packet {
+func (c *Conn) probeReturnPath(now Time) *packet.Packet {
 	e, timeout := c.board.first, c.timers.at[timerRetransmit]
 	p := c.retransmit(now, e, c.snd.mss)
 	c.tail.end, c.tail.retransmitted = e.end, true

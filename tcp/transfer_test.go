@@ -28,17 +28,17 @@ type wire struct {
 	loss, duplicate, corrupt float64
 
 	// filter may change a packet from the given side, or report false to drop it.
-	filter func(from int, p *Packet) bool
-	input  func(*Engine, Time, *Packet)
+	filter func(from int, p *packet.Packet) bool
+	input  func(*Engine, Time, *packet.Packet)
 }
 
 type arrival struct {
 	at     Time
-	packet *Packet
+	packet *packet.Packet
 }
 
 func newWire(t testing.TB, seed uint64, config Config) *wire {
-	w := &wire{now: Time(time.Second), random: rand.New(rand.NewPCG(seed, 0)), delay: time.Millisecond, rate: 1e9, input: (*Engine).Input}
+	w := &wire{now: Time(time.Second), random: rand.New(rand.NewPCG(seed, 0)), delay: time.Millisecond, rate: 1e9, input: (*Engine).input}
 	for i := range w.engines {
 		be.PutUint64(config.Seed[8*i:], seed+1)
 		w.engines[i] = must(NewEngine(config))
@@ -57,7 +57,7 @@ func must[T any](v T, err error) T {
 func (w *wire) close() {
 	for _, e := range w.engines {
 		e.Close(w.now)
-		for p := e.Output(w.now); p != nil; p = e.Output(w.now) {
+		for p := e.output(w.now); p != nil; p = e.output(w.now) {
 			p.Release()
 		}
 	}
@@ -67,7 +67,7 @@ func (w *wire) close() {
 	clear(w.flying[:])
 }
 
-func (w *wire) carry(from int, p *Packet) {
+func (w *wire) carry(from int, p *packet.Packet) {
 	if w.filter != nil && !w.filter(from, p) || w.random.Float64() < w.loss {
 		p.Release()
 		return
@@ -96,10 +96,10 @@ func (w *wire) run(limit time.Duration, program func() bool) bool {
 	for end := w.now.Add(limit); !program(); {
 		next := end
 		for i, e := range w.engines {
-			for rest := e.Output(w.now); rest != nil; {
-				var p *Packet
+			for rest := e.output(w.now); rest != nil; {
+				var p *packet.Packet
 				if p, rest = rest.Cut(1); rest == nil {
-					rest = e.Output(w.now)
+					rest = e.output(w.now)
 				}
 				w.carry(i, p)
 			}

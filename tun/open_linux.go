@@ -77,7 +77,7 @@ func (d *Device) attach(flags uint16, queues int, c Config) error {
 				return errors.Join(err, unix.Close(fd))
 			}
 		}
-		d.queues = append(d.queues, newQueue(d, fd, virtio, offload))
+		d.addQueue(newQueue(d, fd, virtio, offload))
 	}
 	return nil
 }
@@ -199,7 +199,7 @@ func adopt(fd int, c Config) (*Device, error) {
 		w.close()
 		return nil, err
 	}
-	d.queues = []*queue{newQueue(d, fd, virtio, offload)}
+	d.addQueue(newQueue(d, fd, virtio, offload))
 	d.watch(w)
 	return d, nil
 }

@@ -76,7 +76,6 @@ func (q *queue) openEpoll() error {
 	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, q.fd, &unix.EpollEvent{Events: unix.EPOLLONESHOT}))
 }
 
-// Wait returns when a packet may be ready, or the device has failed.
 func (q *queue) Wait() error {
 	q.waitMu.Lock()
 	defer q.waitMu.Unlock()
@@ -100,8 +99,7 @@ func (q *queue) checkReadable(epoll uintptr) bool {
 	return n != 0
 }
 
-// ReadPackets is as Device's.
-func (q *queue) ReadPackets(ps []*Packet) (n int, err error) {
+func (q *queue) ReadPackets(ps []*packet.Packet) (n int, err error) {
 	for {
 		if n, err = q.Poll(ps); n > 0 || err != nil || len(ps) == 0 {
 			return n, err
@@ -112,8 +110,7 @@ func (q *queue) ReadPackets(ps []*Packet) (n int, err error) {
 	}
 }
 
-// Poll is as Device's.
-func (q *queue) Poll(ps []*Packet) (int, error) {
+func (q *queue) Poll(ps []*packet.Packet) (int, error) {
 	q.readMu.Lock()
 	defer q.readMu.Unlock()
 	if err := q.err(); err != nil {
@@ -139,7 +136,7 @@ func (q *queue) Poll(ps []*Packet) (int, error) {
 }
 
 // read returns the next packet, or nil if there is none or it is malformed.
-func (q *queue) read() (*Packet, syscall.Errno) {
+func (q *queue) read() (*packet.Packet, syscall.Errno) {
 	if q.buffer.B == nil {
 		q.buffer = packet.Alloc(packet.MaxSlice)
 	}
@@ -160,14 +157,13 @@ func (q *queue) read() (*Packet, syscall.Errno) {
 	return h.admit(s), 0
 }
 
-// WritePackets is as Device's.
-func (q *queue) WritePackets(ps []*Packet) error {
+func (q *queue) WritePackets(ps []*packet.Packet) error {
 	q.writeMu.Lock()
 	defer q.writeMu.Unlock()
 	return q.out.sendAll(ps)
 }
 
-func (q *queue) write(h virtioHeader, p *Packet) error {
+func (q *queue) write(h virtioHeader, p *packet.Packet) error {
 	if err := q.err(); err != nil {
 		return err
 	}

@@ -17,12 +17,12 @@ import (
 const readAhead = 256
 
 // queue is a device that moves one plain packet for each call. A goroutine
-// reads ahead, which is what lets Poll return at once.
+// reads ahead, which is what lets poll return at once.
 type queue struct {
 	device *Device
 	link   io.ReadWriteCloser
 
-	arrived chan *Packet // closed once readErr is set
+	arrived chan *packet.Packet // closed once readErr is set
 	readErr error
 
 	writeMu sync.Mutex
@@ -32,9 +32,9 @@ type queue struct {
 
 func newPlainDevice(name string, mtu int, link io.ReadWriteCloser) *Device {
 	d := &Device{name: name, mtu: mtu}
-	q := &queue{device: d, link: link, arrived: make(chan *Packet, readAhead)}
+	q := &queue{device: d, link: link, arrived: make(chan *packet.Packet, readAhead)}
 	q.out = sender{new(offloadState), q.write}
-	d.queues = []*queue{q}
+	d.addQueue(q)
 	go q.receive()
 	return d
 }
@@ -64,20 +64,18 @@ func (q *queue) explain(err error) error {
 	return deviceError(q.device.name, err)
 }
 
-// ReadPackets is as Device's.
-func (q *queue) ReadPackets(ps []*Packet) (int, error) {
+func (q *queue) ReadPackets(ps []*packet.Packet) (int, error) {
 	if len(ps) == 0 {
 		return 0, nil
 	}
 	if ps[0] = <-q.arrived; ps[0] == nil {
 		return 0, q.readErr
 	}
-	n, _ := q.Poll(ps[1:]) // the next call gets the error
+	n, _ := q.poll(ps[1:]) // the next call gets the error
 	return 1 + n, nil
 }
 
-// Poll is as Device's.
-func (q *queue) Poll(ps []*Packet) (int, error) {
+func (q *queue) poll(ps []*packet.Packet) (int, error) {
 	for n := range ps {
 		select {
 		case ps[n] = <-q.arrived:
@@ -94,14 +92,13 @@ func (q *queue) Poll(ps []*Packet) (int, error) {
 	return len(ps), nil
 }
 
-// WritePackets is as Device's.
-func (q *queue) WritePackets(ps []*Packet) error {
+func (q *queue) WritePackets(ps []*packet.Packet) error {
 	q.writeMu.Lock()
 	defer q.writeMu.Unlock()
 	return q.out.sendAll(ps)
 }
 
-func (q *queue) write(_ virtioHeader, p *Packet) error {
+func (q *queue) write(_ virtioHeader, p *packet.Packet) error {
 	q.flat = p.AppendTo(q.flat[:0])
 	switch _, err := q.link.Write(q.flat); {
 	case err == nil, errors.Is(err, syscall.ENOBUFS):

@@ -30,11 +30,11 @@ type sender struct {
 
 	// write sends one packet, which stays the caller's. Any error but errRefused
 	// means that the device is gone.
-	write func(virtioHeader, *Packet) error
+	write func(virtioHeader, *packet.Packet) error
 }
 
 // sendAll takes all of ps.
-func (s *sender) sendAll(ps []*Packet) (err error) {
+func (s *sender) sendAll(ps []*packet.Packet) (err error) {
 	for _, p := range ps {
 		if err == nil {
 			err = s.send(p)
@@ -45,7 +45,7 @@ func (s *sender) sendAll(ps []*Packet) (err error) {
 	return err
 }
 
-func (s *sender) send(p *Packet) error {
+func (s *sender) send(p *packet.Packet) error {
 	if !s.offload.enabled.Load() || !unfinished(p) {
 		_, err := s.sendSegments(p, finish)
 		return err
@@ -69,14 +69,14 @@ func (s *sender) send(p *Packet) error {
 	return err
 }
 
-func finish(p *Packet) virtioHeader {
+func finish(p *packet.Packet) virtioHeader {
 	p.FinishChecksum()
 	return virtioHeader{}
 }
 
 // sendSegments takes p, writes its segments one by one after prepare has seen
 // each, and reports whether the kernel accepted any.
-func (s *sender) sendSegments(p *Packet, prepare func(*Packet) virtioHeader) (accepted bool, err error) {
+func (s *sender) sendSegments(p *packet.Packet, prepare func(*packet.Packet) virtioHeader) (accepted bool, err error) {
 	for rest := p; rest != nil; {
 		p, rest = rest.Cut(1)
 		err = s.write(prepare(p), p)

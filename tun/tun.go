@@ -9,19 +9,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"sync"
 
 	"github.com/repath-net/repath/internal/packet"
-)
-
-type (
-	// Packet is one IP packet, or a burst of TCP segments under one header.
-	Packet = packet.Packet
-	// Queue is one of a device's queues. It has the Poll method of Device too,
-	// and closing it closes the whole device.
-	Queue = packet.Device
 )
 
 // The ways in which a device stops working, other than Close. One that is being
@@ -47,8 +38,8 @@ type Config struct {
 	MTU int
 
 	// Queues is how many queues to open, at most 256 and 1 by default. The
-	// kernel spreads flows over them, so each must be read. A device that was
-	// made without multi_queue has one, as has any device on macOS.
+	// kernel spreads flows over them, and only a stack reads them all. A device
+	// that was made without multi_queue has one, as has any device on macOS.
 	Queues int
 
 	// NoOffload exchanges only single packets, with finished checksums.
@@ -70,9 +61,13 @@ func (c *Config) check() error {
 	return nil
 }
 
-// Device is an open TUN device. Its methods may be called from any goroutine,
-// and use the first of its queues.
+type batchQueues = packet.Queues
+
+// Device is an open TUN device. Given to stack.New, it moves whole bursts on all
+// its queues. Read and Write move single packets on the first. Any goroutine may
+// call its methods.
 type Device struct {
+	batchQueues
 	name   string
 	mtu    int
 	queues []*queue
@@ -81,7 +76,7 @@ type Device struct {
 	closeOnce sync.Once
 
 	plainMu sync.Mutex
-	unread  [1]*Packet // the rest of the burst that Read is handing out
+	unread  [1]*packet.Packet // the rest of the burst that Read is handing out
 }
 
 // Open attaches to the device that c names and leaves its configuration alone.
@@ -106,6 +101,11 @@ func FromFD(fd int, c Config) (*Device, error) {
 	return d, deviceError(fmt.Sprintf("descriptor %d", fd), err)
 }
 
+func (d *Device) addQueue(q *queue) {
+	d.queues = append(d.queues, q)
+	packet.AddQueue(&d.batchQueues, d, q)
+}
+
 func deviceError(name string, err error) error {
 	switch {
 	case err == nil:
@@ -126,58 +126,31 @@ func (d *Device) MTU() int { return d.mtu }
 // Offloaded reports whether the kernel takes bursts and unfinished checksums.
 func (d *Device) Offloaded() bool { return d.queues[0].out.offload.enabled.Load() }
 
-// Queues returns all the queues. They share no lock.
-func (d *Device) Queues() []Queue {
-	queues := make([]Queue, len(d.queues))
-	for i, q := range d.queues {
-		queues[i] = q
-	}
-	return queues
-}
-
-// ReadPackets waits for at least one packet, fills ps with as many as are
-// ready, and gives them to the caller. Its error is net.ErrClosed, ErrDown or
-// ErrDeleted, by errors.Is.
-func (d *Device) ReadPackets(ps []*Packet) (int, error) { return d.queues[0].ReadPackets(ps) }
-
-// Poll is ReadPackets that returns 0 at once if nothing is ready, even while
-// another goroutine waits in ReadPackets.
-func (d *Device) Poll(ps []*Packet) (int, error) { return d.queues[0].Poll(ps) }
-
-// WritePackets takes all of ps, even when it fails. A packet that the kernel has
-// no room or no use for is dropped without an error.
-func (d *Device) WritePackets(ps []*Packet) error { return d.queues[0].WritePackets(ps) }
-
 // Read waits for one IP packet as it would be on a wire, and copies it to b. A
-// packet that b has no room for is cut short, with io.ErrShortBuffer.
+// packet that b has no room for is cut short, with io.ErrShortBuffer. Any other
+// error is net.ErrClosed, ErrDown or ErrDeleted, by errors.Is.
 func (d *Device) Read(b []byte) (int, error) {
 	d.plainMu.Lock()
 	defer d.plainMu.Unlock()
 	if d.unread[0] == nil {
-		if _, err := d.ReadPackets(d.unread[:]); err != nil {
+		if _, err := d.queues[0].ReadPackets(d.unread[:]); err != nil {
 			return 0, err
 		}
 	}
-	var p *Packet
-	p, d.unread[0] = d.unread[0].Cut(1)
-	defer p.Release()
-	p.FinishChecksum()
-	var err error
-	if p.Len() > len(b) {
-		p.Truncate(len(b))
-		err = io.ErrShortBuffer
-	}
-	return len(p.AppendTo(b[:0])), err
+	n, rest, err := d.unread[0].ReadFirst(b)
+	d.unread[0] = rest
+	return n, err
 }
 
-// Write sends the one IP packet in b.
+// Write sends the one IP packet in b. One that the kernel has no room or no use
+// for is dropped without an error.
 func (d *Device) Write(b []byte) (int, error) {
-	ps := [1]*Packet{packet.FromBytes(b)}
+	ps := [1]*packet.Packet{packet.FromBytes(b)}
 	if ps[0].Kind == packet.Invalid {
 		ps[0].Release()
 		return 0, deviceError(d.name, errors.New("write of something that is not one whole IP packet"))
 	}
-	if err := d.WritePackets(ps[:]); err != nil {
+	if err := d.queues[0].WritePackets(ps[:]); err != nil {
 		return 0, err
 	}
 	return len(b), nil

@@ -53,18 +53,18 @@ func mustOpen(t *testing.T, ns *nstest.NS, c Config) *Device {
 	return d
 }
 
-func send(t *testing.T, q Queue, p *Packet) {
+func send(t *testing.T, link io.Closer, p *packet.Packet) {
 	t.Helper()
-	if err := q.WritePackets([]*Packet{p}); err != nil {
+	if err := packet.QueueOf(link).WritePackets([]*packet.Packet{p}); err != nil {
 		t.Fatal(err)
 	}
 }
 
-func next(t *testing.T, q Queue, kind packet.Kind) *Packet {
+func next(t *testing.T, link io.Closer, kind packet.Kind) *packet.Packet {
 	t.Helper()
-	var ps [1]*Packet
+	var ps [1]*packet.Packet
 	for {
-		if _, err := q.ReadPackets(ps[:]); err != nil {
+		if _, err := packet.QueueOf(link).ReadPackets(ps[:]); err != nil {
 			t.Fatal(err)
 		}
 		if ps[0].Kind == kind {
@@ -75,7 +75,7 @@ func next(t *testing.T, q Queue, kind packet.Kind) *Packet {
 }
 
 // roundTrip has the kernel forward p back, and returns what arrives.
-func roundTrip(t *testing.T, d *Device, p *Packet) (packets []*Packet) {
+func roundTrip(t *testing.T, d *Device, p *packet.Packet) (packets []*packet.Packet) {
 	t.Helper()
 	want := p.AppendTo(nil)[len(p.Head()):]
 	send(t, d, p)
@@ -175,17 +175,17 @@ func TestPlainReadAndWrite(t *testing.T) {
 
 func TestNoAllocations(t *testing.T) {
 	d := mustOpen(t, router(t, ""), Config{Name: "t0"})
-	ps := make([]*Packet, 8)
+	ps := make([]*packet.Packet, 8)
 	for _, size := range []int{100, 60000} {
 		if n := testing.AllocsPerRun(200, func() {
 			ps[0] = packet.New()
 			ps[0].Append(packet.Zeros(size))
 			ps[0].PushTCP(&flow6, packet.TCPFields{Flags: packet.ACK})
 			ps[0].SegmentSize = 1400
-			if err := d.WritePackets(ps[:1]); err != nil {
+			if err := d.queues[0].WritePackets(ps[:1]); err != nil {
 				t.Fatal(err)
 			}
-			n, _ := d.ReadPackets(ps)
+			n, _ := d.queues[0].ReadPackets(ps)
 			for _, p := range ps[:n] {
 				p.Release()
 			}
@@ -240,15 +240,15 @@ func TestAttachIsReadyAtOnceAndLeavesNoOffloads(t *testing.T) {
 func TestEachQueueGetsItsOwnFlows(t *testing.T) {
 	ns := router(t, "multi_queue")
 	d := mustOpen(t, ns, Config{Name: "t0", Queues: 4})
-	if len(d.Queues()) != 4 {
-		t.Fatalf("%d queues", len(d.Queues()))
+	if len(packet.QueuesOf(d)) != 4 {
+		t.Fatalf("%d queues", len(packet.QueuesOf(d)))
 	}
-	for i, q := range d.Queues() {
+	for i, q := range packet.QueuesOf(d) {
 		flow := packet.NewFlow(netip.AddrPortFrom(flow6.Src().Addr(), uint16(i+1)), netip.MustParseAddrPort("[fd00:1::1]:9"))
 		// The kernel learns a flow's queue after it has answered the first packet.
 		nstest.Eventually(t, "a reset on the sender's queue", func() bool {
 			send(t, q, burst(&flow, 0, 0, packet.SYN))
-			ps := make([]*Packet, 64)
+			ps := make([]*packet.Packet, 64)
 			n, _ := d.queues[i].Poll(ps)
 			return n > 0 && ps[n-1].Flow() == flow.Reverse()
 		})
@@ -305,7 +305,7 @@ func TestEndWakesTheReader(t *testing.T) {
 				ended <- err
 			}()
 			time.Sleep(20 * time.Millisecond)
-			if _, err := d.Poll(make([]*Packet, 8)); err != nil {
+			if _, err := d.queues[0].Poll(make([]*packet.Packet, 8)); err != nil {
 				t.Errorf("Poll beside a waiting reader: %v", err)
 			}
 			if c.command == "" {
@@ -320,7 +320,7 @@ func TestEndWakesTheReader(t *testing.T) {
 			if !errors.Is(err, c.want) {
 				t.Errorf("read: %v", err)
 			}
-			if err := d.WritePackets([]*Packet{burst(&flow6, 1, 0, packet.ACK)}); !errors.Is(err, c.want) {
+			if err := d.queues[0].WritePackets([]*packet.Packet{burst(&flow6, 1, 0, packet.ACK)}); !errors.Is(err, c.want) {
 				t.Errorf("write: %v", err)
 			}
 		})

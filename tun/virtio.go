@@ -48,7 +48,7 @@ func (h virtioHeader) put(b *[virtioLen]byte) {
 
 // delegate readies p for a kernel that cuts and sums it, and returns the header
 // that asks for that.
-func delegate(p *Packet) virtioHeader {
+func delegate(p *packet.Packet) virtioHeader {
 	if !unfinished(p) {
 		return virtioHeader{}
 	}
@@ -73,13 +73,13 @@ func delegate(p *Packet) virtioHeader {
 }
 
 // unfinished reports whether p must be cut or summed before it goes on a wire.
-func unfinished(p *Packet) bool {
+func unfinished(p *packet.Packet) bool {
 	return p.IsBurst() || p.Checksum == packet.Pending && p.Kind >= packet.IsTCP
 }
 
 // admit takes the bytes that came behind h and returns them as a packet, or nil
 // if they are not one.
-func (h virtioHeader) admit(s packet.Slice) *Packet {
+func (h virtioHeader) admit(s packet.Slice) *packet.Packet {
 	pending := h.flags&needsChecksum != 0
 	if pending && !h.sumsOutermost(s.B) {
 		// A packet can only owe the checksum that follows its IP header. This one

@@ -23,7 +23,7 @@ func pattern(n int) []byte {
 	return b
 }
 
-func burst(f *packet.Flow, size int, segmentSize uint16, flags packet.Flags) *Packet {
+func burst(f *packet.Flow, size int, segmentSize uint16, flags packet.Flags) *packet.Packet {
 	p := packet.New()
 	p.Append(packet.Copy(pattern(size)))
 	p.PushTCP(f, packet.TCPFields{Seq: 1, Flags: flags})
@@ -32,7 +32,7 @@ func burst(f *packet.Flow, size int, segmentSize uint16, flags packet.Flags) *Pa
 }
 
 func FuzzVirtioHeader(f *testing.F) {
-	for _, p := range []*Packet{burst(&flow6, 300, 100, packet.CWR), burst(&flow4, 10, 0, packet.ACK)} {
+	for _, p := range []*packet.Packet{burst(&flow6, 300, 100, packet.CWR), burst(&flow4, 10, 0, packet.ACK)} {
 		var h [virtioLen]byte
 		delegate(p).put(&h)
 		f.Add(p.AppendTo(h[:]))
@@ -46,7 +46,7 @@ func FuzzVirtioHeader(f *testing.F) {
 		leaked := packet.Track()
 		rest := parseVirtio((*[virtioLen]byte)(b)).admit(packet.Copy(b[virtioLen:]))
 		for rest != nil {
-			var p *Packet
+			var p *packet.Packet
 			p, rest = rest.Cut(1)
 			pending := p.Checksum == packet.Pending
 			p.FinishChecksum()
@@ -84,7 +84,7 @@ func TestRefusedOffloadFallsBackOnce(t *testing.T) {
 	state := &offloadState{logger: slog.New(slog.NewTextHandler(&log, nil))}
 	state.enabled.Store(true)
 	refuseAll, offers := true, 0
-	s := sender{state, func(h virtioHeader, p *Packet) error {
+	s := sender{state, func(h virtioHeader, p *packet.Packet) error {
 		if h != (virtioHeader{}) {
 			offers++
 			return errRefused
@@ -102,7 +102,7 @@ func TestRefusedOffloadFallsBackOnce(t *testing.T) {
 		t.Fatalf("a packet refused in any form: error %v, offload %v", err, state.enabled.Load())
 	}
 	refuseAll, offers = false, 0
-	if err := s.sendAll([]*Packet{burst(&flow6, 3500, 1000, packet.ACK), burst(&flow6, 3500, 1000, packet.ACK)}); err != nil {
+	if err := s.sendAll([]*packet.Packet{burst(&flow6, 3500, 1000, packet.ACK), burst(&flow6, 3500, 1000, packet.ACK)}); err != nil {
 		t.Fatal(err)
 	}
 	if !bytes.Equal(got, append(pattern(3500), pattern(3500)...)) {
@@ -115,8 +115,8 @@ func TestRefusedOffloadFallsBackOnce(t *testing.T) {
 
 func TestFailedWriteReleasesEverything(t *testing.T) {
 	leaked := packet.Track()
-	s := sender{new(offloadState), func(virtioHeader, *Packet) error { return ErrDown }}
-	err := s.sendAll([]*Packet{burst(&flow6, 3500, 1000, packet.ACK), burst(&flow4, 10, 0, packet.ACK)})
+	s := sender{new(offloadState), func(virtioHeader, *packet.Packet) error { return ErrDown }}
+	err := s.sendAll([]*packet.Packet{burst(&flow6, 3500, 1000, packet.ACK), burst(&flow4, 10, 0, packet.ACK)})
 	if n := leaked(); err == nil || n != 0 {
 		t.Errorf("error %v, %d buffers leaked", err, n)
 	}

@@ -9,13 +9,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/repath-net/repath/internal/packet"
 	"github.com/repath-net/repath/internal/units"
 )
 
 type (
-	// Packet is one IP packet, or a burst of TCP segments.
-	Packet = packet.Packet
 	// Time is an instant on the driver's clock.
 	Time = units.Time
 	// Bytes is an amount of data.

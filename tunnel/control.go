@@ -131,7 +131,7 @@ func (p *peer) sendOverdueFeedback(now Time) {
 }
 
 // receiveControl takes an outer packet that holds a control message.
-func (p *peer) receiveControl(now Time, a *arrival, outer *Packet) {
+func (p *peer) receiveControl(now Time, a *arrival, outer *packet.Packet) {
 	from := outer.IP().Src()
 	outer.DropFront(overhead(from.Is6()))
 	outer.Truncate(maxMessage)

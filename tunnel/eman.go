@@ -63,7 +63,7 @@ func (e *eman) pathsChanged(Time) {
 
 // pick is smooth weighted round robin, in which a turn is one packet unless the
 // sender is so fast that a longer one is lost in the driver's jitter.
-func (e *eman) pick(now Time, inner *Packet, left int) *path {
+func (e *eman) pick(now Time, inner *packet.Packet, left int) *path {
 	size := inner.Len()
 	const shortestPeriod = 16 // in units of Config.Jitter
 	if age := now.Sub(e.periodStart); age >= shortestPeriod*e.config.Jitter {

@@ -11,7 +11,7 @@ import (
 	"github.com/repath-net/repath/internal/units"
 )
 
-func withoutICMP(_ int, p *Packet) bool { return p.Kind != packet.Other }
+func withoutICMP(_ int, p *packet.Packet) bool { return p.Kind != packet.Other }
 
 func TestSplitFollowsBandwidth(t *testing.T) {
 	signals := map[string]func(*fabric.Config){
@@ -207,7 +207,7 @@ func TestRestartLosesNothing(t *testing.T) {
 
 func TestNATDoesNotHideFeedback(t *testing.T) {
 	r := newRig(t, Config{}, gbps(6, 3))
-	r.filter = func(host int, p *Packet) bool {
+	r.filter = func(host int, p *packet.Packet) bool {
 		if host == 1 && p.Kind == packet.IsUDP {
 			p.Head()[packet.IPv6Len] ^= 0x80
 		}
@@ -231,7 +231,7 @@ func TestSlowFlowCostsFewControlPackets(t *testing.T) {
 	r := newRig(t, Config{}, gbps(10, 10), func(c *fabric.Config) { c.Buffer = fabric.Size{Packets: 3} })
 	const packets = 20
 	for i := range packets {
-		r.ends[0].Send(r.now, segment(fabric.HostAddr(0), fabric.HostAddr(1), 1000, i, payload))
+		r.ends[0].route(r.now, segment(fabric.HostAddr(0), fabric.HostAddr(1), 1000, i, payload))
 		r.run(2000*ms, 0)
 	}
 	if control := r.ends[0].Stats().Control + r.ends[1].Stats().Control; r.received != packets || control > 6*packets {

@@ -27,7 +27,7 @@ const (
 )
 
 // find returns the entry of a packet's flow. The caller sets its lastAt.
-func (t *flowTable) find(now Time, inner *Packet) *flow {
+func (t *flowTable) find(now Time, inner *packet.Packet) *flow {
 	if now >= t.sweepAt {
 		t.sweepAt = now.Add(flowLifetime)
 		maps.DeleteFunc(t.flows, func(_ packet.Flow, f *flow) bool { return now.Sub(f.lastAt) > flowLifetime })

@@ -5,6 +5,8 @@ import (
 	"math"
 	"slices"
 	"time"
+
+	"github.com/repath-net/repath/internal/packet"
 )
 
 // hermes follows "Resilient Datacenter Load Balancing in the Wild" by Zhang,
@@ -66,7 +68,7 @@ func (h *hermes) grade(path *path) grade {
 }
 
 // pick is Hermes's Algorithm 2.
-func (h *hermes) pick(now Time, inner *Packet, _ int) *path {
+func (h *hermes) pick(now Time, inner *packet.Packet, _ int) *path {
 	h.probe(now)
 	f := h.flows.find(now, inner)
 	rate := f.rate.leak(now, h.rtt())

@@ -27,7 +27,7 @@ func (m *pathMTU) lower(now Time, outer int, is6 bool) {
 
 // bounceIfTooBig takes a packet that would not get through, and tells its
 // sender as a router would (RFC 4459 §3.2).
-func (p *peer) bounceIfTooBig(now Time, inner *Packet) bool {
+func (p *peer) bounceIfTooBig(now Time, inner *packet.Packet) bool {
 	limit := packet.MaxLen - p.Overhead()
 	if now < p.mtu.until {
 		limit = min(limit, p.mtu.inner)

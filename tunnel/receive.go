@@ -17,7 +17,7 @@ type arrival struct {
 }
 
 // receive takes an inner packet that is not classified yet (§III-D).
-func (p *peer) receive(now Time, a *arrival, inner *Packet) {
+func (p *peer) receive(now Time, a *arrival, inner *packet.Packet) {
 	if inner.Classify() == packet.Invalid {
 		p.drop(inner, &p.stats.Malformed)
 		return

@@ -1,6 +1,10 @@
 package tunnel
 
-import "time"
+import (
+	"time"
+
+	"github.com/repath-net/repath/internal/packet"
+)
 
 const (
 	// reorderWindow is how far apart the packets that are put in order may be:
@@ -35,8 +39,8 @@ type reorderBuffer struct {
 }
 
 type slot struct {
-	packet *Packet // nil if the packet had to be dropped
-	since  Time    // when this packet or a later one first arrived
+	packet *packet.Packet // nil if the packet had to be dropped
+	since  Time           // when this packet or a later one first arrived
 	filled bool
 }
 
@@ -44,14 +48,14 @@ func (b *reorderBuffer) slot(s seq) *slot { return &b.slots[int(s)&(len(b.slots)
 
 func (b *reorderBuffer) head() *slot { return b.slot(b.next) }
 
-func (b *reorderBuffer) pass(now Time, p *Packet) {
+func (b *reorderBuffer) pass(now Time, p *packet.Packet) {
 	if p != nil {
-		b.tunnel.deliver(now, p)
+		b.tunnel.deliver(now, packet.Seal(p))
 	}
 }
 
 // add takes the packet numbered s, and delivers what is then in order.
-func (b *reorderBuffer) add(now Time, s seq, p *Packet) {
+func (b *reorderBuffer) add(now Time, s seq, p *packet.Packet) {
 	ahead := s.sub(b.next)
 	if !b.synced || ahead <= -reorderWindow || ahead >= 2*reorderWindow || ahead < 0 && b.restarted(now) {
 		for b.span > 0 {
@@ -95,7 +99,7 @@ func (b *reorderBuffer) restarted(now Time) bool {
 	return b.lateRun >= enough && now.Sub(b.lateSince) > max(shortestWait, b.tunnel.config.ReorderTimeout, 2*b.skew)
 }
 
-func (b *reorderBuffer) hold(now Time, s seq, ahead int, p *Packet) {
+func (b *reorderBuffer) hold(now Time, s seq, ahead int, p *packet.Packet) {
 	if ahead >= len(b.slots) {
 		b.grow(ahead)
 	}
@@ -118,7 +122,7 @@ func (b *reorderBuffer) hold(now Time, s seq, ahead int, p *Packet) {
 	b.drain(now)
 }
 
-func cost(p *Packet) Bytes {
+func cost(p *packet.Packet) Bytes {
 	if p == nil {
 		return packetCost
 	}
@@ -146,7 +150,7 @@ func (b *reorderBuffer) noteSkew(now Time, skew time.Duration) {
 	}
 }
 
-func (b *reorderBuffer) pop() *Packet {
+func (b *reorderBuffer) pop() *packet.Packet {
 	at := b.head()
 	p := at.packet
 	if at.filled {

@@ -32,7 +32,8 @@ func TestReorderBufferProperties(t *testing.T) {
 		slices.SortStableFunc(events, func(a, b event) int { return cmp.Compare(a.at, b.at) })
 
 		var got []int
-		tunnel := must(New(Config{ReorderBuffer: limit}, func(now Time, p *Packet) {
+		tunnel := must(New(Config{ReorderBuffer: limit}, func(now Time, sealed *Packet) {
+			p := packet.Unseal(sealed)
 			if waited := now.Sub(p.Arrived); waited > timeout {
 				t.Fatalf("a packet waited %v", waited)
 			}

@@ -29,8 +29,8 @@ type rig struct {
 	now    Time
 	spines int
 
-	filter func(host int, p *Packet) bool // says whether a packet reaches a host
-	flows  int                            // how many the packets take turns among
+	filter func(host int, p *packet.Packet) bool // says whether a packet reaches a host
+	flows  int                                   // how many the packets take turns among
 
 	sent, received, disorder, marked int
 	highest                          units.Seq
@@ -87,7 +87,8 @@ func (r *rig) restart(host int, seed uint64) {
 	r.ends[host] = must(New(r.config, r.deliver))
 }
 
-func (r *rig) deliver(_ Time, p *Packet) {
+func (r *rig) deliver(_ Time, sealed *Packet) {
+	p := packet.Unseal(sealed)
 	r.received++
 	if p.IP().ECN() == packet.CE {
 		r.marked++
@@ -100,14 +101,14 @@ func (r *rig) deliver(_ Time, p *Packet) {
 	p.Release()
 }
 
-func (r *rig) arrive(now Time, host int, p *Packet) {
-	if r.filter != nil && !r.filter(host, p) || !r.ends[host].Input(now, p) {
+func (r *rig) arrive(now Time, host int, p *packet.Packet) {
+	if r.filter != nil && !r.filter(host, p) || !r.ends[host].input(now, p) {
 		p.Release()
 	}
 	r.ends[host].EndBatch(now)
 }
 
-func segment(from, to netip.Addr, port uint16, number, size int) *Packet {
+func segment(from, to netip.Addr, port uint16, number, size int) *packet.Packet {
 	flow := packet.NewFlow(netip.AddrPortFrom(from, port), netip.AddrPortFrom(to, 80))
 	p := packet.New()
 	p.Append(packet.Zeros(size))
@@ -128,12 +129,12 @@ func (r *rig) run(d time.Duration, rate float64) {
 		if r.now == sendAt {
 			p := segment(fabric.HostAddr(0), fabric.HostAddr(1), uint16(1000+r.sent/burst%r.flows), r.sent, burst*payload)
 			p.SegmentSize = payload
-			r.ends[0].Send(r.now, p)
+			r.ends[0].route(r.now, p)
 			r.sent, sendAt = r.sent+burst, sendAt.Add(Rate(rate*1e9).Time(burst*1500))
 		}
 		for host, end := range r.ends {
 			end.Advance(r.now)
-			for p := end.Output(r.now); p != nil; p = end.Output(r.now) {
+			for p := end.out.Pop(); p != nil; p = end.out.Pop() {
 				r.net.Send(r.now, host, p)
 			}
 		}

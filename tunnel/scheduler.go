@@ -3,13 +3,15 @@ package tunnel
 import (
 	"fmt"
 	"strings"
+
+	"github.com/repath-net/repath/internal/packet"
 )
 
 // scheduler shares out the packets for one peer among its paths.
 type scheduler interface {
 	// pick returns the path for one packet. With the rest of its burst, that
 	// makes left bytes.
-	pick(now Time, inner *Packet, left int) *path
+	pick(now Time, inner *packet.Packet, left int) *path
 	// feedback hears what the peer says of a path.
 	feedback(now Time, path *path, f feedback)
 	// pathsChanged hears that paths have joined or left the table.

@@ -5,7 +5,7 @@ import (
 )
 
 // send takes a packet or burst and queues it as outer packets.
-func (p *peer) send(now Time, inner *Packet) {
+func (p *peer) send(now Time, inner *packet.Packet) {
 	if !p.started() {
 		p.start(now, inner.IP().Src())
 	}
@@ -32,7 +32,7 @@ func (p *peer) send(now Time, inner *Packet) {
 	}
 }
 
-func (p *peer) sendOne(now Time, inner *Packet, path *path) {
+func (p *peer) sendOne(now Time, inner *packet.Packet, path *path) {
 	p.counts[path.port]++
 	path.sent += Bytes(inner.Len())
 	path.owedSince = min(path.owedSince, now)
@@ -66,7 +66,7 @@ func (p *peer) sendOne(now Time, inner *Packet, path *path) {
 }
 
 // wrap takes a payload, puts the tunnel's headers before it, and queues it.
-func (t *Tunnel) wrap(payload *Packet, h *header, f *packet.Flow, label uint32) packet.IP {
+func (t *Tunnel) wrap(payload *packet.Packet, h *header, f *packet.Flow, label uint32) packet.IP {
 	h.put(payload.Push(headerLen))
 	ip := payload.PushUDP(f)
 	ip.SetLabel(label)

@@ -63,9 +63,7 @@ func overhead(is6 bool) int {
 	return packet.IPv4Len + packet.UDPLen + headerLen
 }
 
-// Send takes a packet or burst and reports true if a peer covers its
-// destination. Otherwise the packet stays the caller's.
-func (t *Tunnel) Send(now Time, inner *Packet) bool {
+func (t *Tunnel) route(now Time, inner *packet.Packet) bool {
 	if inner.Kind == packet.Invalid {
 		return false
 	}
@@ -77,13 +75,7 @@ func (t *Tunnel) Send(now Time, inner *Packet) bool {
 	return true
 }
 
-// Output returns the next outer packet, which is UDP with its checksum still to
-// be filled in, or nil.
-func (t *Tunnel) Output(Time) *Packet { return t.out.Pop() }
-
-// Input takes a packet and reports true if it is for the tunnel's port, or is
-// an ICMP error about an outer packet. Otherwise it stays the caller's.
-func (t *Tunnel) Input(now Time, outer *Packet) bool {
+func (t *Tunnel) input(now Time, outer *packet.Packet) bool {
 	if outer.Kind == packet.Other {
 		return t.inputICMP(now, outer)
 	}
@@ -133,7 +125,7 @@ func (t *Tunnel) listensOn(ip packet.IP) bool {
 	return len(t.config.Addrs) == 0
 }
 
-func (t *Tunnel) inputICMP(now Time, icmp *Packet) bool {
+func (t *Tunnel) inputICMP(now Time, icmp *packet.Packet) bool {
 	e, ok := packet.ParseICMPError(icmp)
 	if !ok || e.Proto != packet.ProtoUDP {
 		return false
@@ -153,7 +145,7 @@ func (t *Tunnel) inputICMP(now Time, icmp *Packet) bool {
 	return true
 }
 
-func (t *Tunnel) drop(p *Packet, counter *uint64) {
+func (t *Tunnel) drop(p *packet.Packet, counter *uint64) {
 	*counter++
 	p.Release()
 }
@@ -180,7 +172,7 @@ func (t *Tunnel) Advance(now Time) {
 		p.advance(now)
 	}
 	for t.bounced.Len() > 0 {
-		t.deliver(now, t.bounced.Pop())
+		t.deliver(now, packet.Seal(t.bounced.Pop()))
 	}
 	t.deadline = Never
 	t.waiting = slices.DeleteFunc(t.waiting, func(p *peer) bool {

@@ -35,7 +35,7 @@ type pair struct {
 func newPair(scheduler string) *pair {
 	p := new(pair)
 	deliver := func(_ Time, inner *Packet) {
-		p.got = append(p.got, inner.AppendTo(nil))
+		p.got = append(p.got, packet.Unseal(inner).AppendTo(nil))
 		inner.Release()
 	}
 	p.a = must(New(Config{Scheduler: scheduler, Addrs: []netip.Addr{outerA}, Peers: []Peer{peerAt("fd09::2/128", outerB)}}, deliver))
@@ -47,7 +47,7 @@ func newPair(scheduler string) *pair {
 
 // wire returns the bytes of an end's packets.
 func wire(t *Tunnel) (all [][]byte) {
-	for p := t.Output(0); p != nil; p = t.Output(0) {
+	for p := t.out.Pop(); p != nil; p = t.out.Pop() {
 		p.FinishChecksum()
 		all = append(all, p.AppendTo(nil))
 		p.Release()
@@ -56,8 +56,8 @@ func wire(t *Tunnel) (all [][]byte) {
 }
 
 // wrapped returns the outer packet that a makes of an inner one.
-func (p *pair) wrapped(inner *Packet) []byte {
-	p.a.Send(0, inner)
+func (p *pair) wrapped(inner *packet.Packet) []byte {
+	p.a.route(0, inner)
 	all := wire(p.a)
 	return all[len(all)-1]
 }
@@ -86,7 +86,7 @@ func TestWireFormat(t *testing.T) {
 		!bytes.Equal(udp.Payload[headerLen:], want) || len(outer) != len(want)+p.a.Overhead() {
 		t.Fatalf("sent %s", decoded.Dump())
 	}
-	if !p.b.Input(0, packet.FromBytes(outer)) || len(p.got) != 1 || !bytes.Equal(p.got[0], want) {
+	if !p.b.input(0, packet.FromBytes(outer)) || len(p.got) != 1 || !bytes.Equal(p.got[0], want) {
 		t.Errorf("delivered % x", p.got)
 	}
 }
@@ -111,7 +111,7 @@ func TestMarks(t *testing.T) {
 		if c.mark {
 			outer.IP().SetECN(packet.CE)
 		}
-		if p.b.Input(0, outer); len(p.got) > 0 {
+		if p.b.input(0, outer); len(p.got) > 0 {
 			got = packet.IP(p.got[0]).ECN()
 		}
 		if sent != c.outer || got != c.want {
@@ -141,7 +141,7 @@ func TestWhatIsRefused(t *testing.T) {
 		}, Stats{Malformed: 1}},
 	} {
 		p := newPair("")
-		taken := p.b.Input(0, packet.FromBytes(c.outer(p)))
+		taken := p.b.input(0, packet.FromBytes(c.outer(p)))
 		got := p.b.Stats()
 		if got.Control = 0; !taken || got != c.want || len(p.got) != 0 {
 			t.Errorf("%s: %+v", name, got)
@@ -151,14 +151,14 @@ func TestWhatIsRefused(t *testing.T) {
 
 func TestOtherTrafficIsLeftAlone(t *testing.T) {
 	p := newPair("")
-	udp := func(to netip.Addr, port uint16) *Packet {
+	udp := func(to netip.Addr, port uint16) *packet.Packet {
 		flow := packet.NewFlow(netip.AddrPortFrom(outerA, 1000), netip.AddrPortFrom(to, port))
 		p := packet.New()
 		p.PushUDP(&flow)
 		return p
 	}
-	for _, other := range []*Packet{udp(outerB, 53), udp(netip.MustParseAddr("192.0.2.9"), DefaultPort), segment(outerA, outerB, 1, 0, 1)} {
-		if p.b.Input(0, other) || p.b.Send(0, other) {
+	for _, other := range []*packet.Packet{udp(outerB, 53), udp(netip.MustParseAddr("192.0.2.9"), DefaultPort), segment(outerA, outerB, 1, 0, 1)} {
+		if p.b.input(0, other) || p.b.route(0, other) {
 			t.Errorf("took %+v", other.Flow())
 		}
 	}
@@ -168,11 +168,11 @@ func TestTooBigReachesTheInnerSender(t *testing.T) {
 	p := newPair("")
 	outer := packet.FromBytes(p.wrapped(segment(innerA, innerB, 1000, 0, 1400)))
 	back := packet.NewFlow(netip.MustParseAddrPort("192.0.2.254:0"), netip.AddrPortFrom(outerA, 0))
-	if !p.a.Input(0, packet.NewICMPError(&back, outer, packet.TooBig, 1400)) {
+	if !p.a.input(0, packet.NewICMPError(&back, outer, packet.TooBig, 1400)) {
 		t.Fatal("the error was not taken")
 	}
-	p.a.Send(0, segment(innerA, innerB, 1000, 0, 1301))
-	p.a.Send(0, segment(innerA, innerB, 1000, 0, 1300))
+	p.a.route(0, segment(innerA, innerB, 1000, 0, 1301))
+	p.a.route(0, segment(innerA, innerB, 1000, 0, 1300))
 	p.a.Advance(p.a.Deadline())
 	if sent := wire(p.a); len(sent) != 1 || len(sent[0]) != 1400 || len(p.got) != 1 {
 		t.Fatalf("%d packets left and %d came back", len(sent), len(p.got))
@@ -180,7 +180,7 @@ func TestTooBigReachesTheInnerSender(t *testing.T) {
 	if e, ok := packet.ParseICMPError(packet.FromBytes(p.got[0])); !ok || e.Problem != packet.TooBig || e.MTU != 1360 {
 		t.Errorf("the sender was told %+v", e)
 	}
-	p.a.Send(Time(mtuLifetime), segment(innerA, innerB, 1000, 0, 1400))
+	p.a.route(Time(mtuLifetime), segment(innerA, innerB, 1000, 0, 1400))
 	if s := p.a.Stats(); s.TooBig != 1 {
 		t.Errorf("the lower MTU never expired: %+v", s)
 	}
@@ -190,7 +190,7 @@ func TestEndpointsAreBonded(t *testing.T) {
 	second, own := netip.MustParseAddr("2001:db8::2"), netip.MustParseAddr("2001:db8::1")
 	end := must(New(Config{Addrs: []netip.Addr{innerA, outerA, own}, Peers: []Peer{peerAt("fd09::2/128", outerB, second)}}, nil))
 	for i := range 160 {
-		end.Send(0, segment(innerA, innerB, 1000, i, payload))
+		end.route(0, segment(innerA, innerB, 1000, i, payload))
 	}
 	counts := map[[2]netip.Addr]int{}
 	for _, b := range wire(end) {
@@ -226,12 +226,12 @@ func TestBadConfig(t *testing.T) {
 // cut into datagrams, each led by its length, source port and delay.
 func FuzzInput(f *testing.F) {
 	seeds := newPair("")
-	seeds.b.Send(0, segment(innerB, innerA, 1000, 0, 1))
+	seeds.b.route(0, segment(innerB, innerA, 1000, 0, 1))
 	for _, b := range wire(seeds.b) {
-		seeds.a.Input(0, packet.FromBytes(b))
+		seeds.a.input(0, packet.FromBytes(b))
 	}
 	for i := range 3 {
-		seeds.a.Send(0, segment(innerA, innerB, 1000, i, 1))
+		seeds.a.route(0, segment(innerA, innerB, 1000, i, 1))
 	}
 	var all []byte
 	for i, b := range wire(seeds.a) {
@@ -257,8 +257,8 @@ func FuzzInput(f *testing.F) {
 			outer.PushUDP(&flow).SetECN(packet.ECN(data[2] & 3))
 			now, data = now.Add(time.Duration(data[2])*time.Duration(data[2])*10*us), data[3+n:]
 
-			p.b.Send(now, segment(innerB, innerA, 1000, 0, payload))
-			p.b.Input(now, outer)
+			p.b.route(now, segment(innerB, innerA, 1000, 0, payload))
+			p.b.input(now, outer)
 			p.b.EndBatch(now)
 			p.b.Advance(now)
 			p.b.out.Release()
@@ -297,11 +297,11 @@ func BenchmarkPacket(b *testing.B) {
 	}
 	b.ReportAllocs()
 	for now := Time(0); b.Loop(); now += 1000 {
-		ends[0].Send(now, segment(innerA, innerB, 1000, 0, payload))
+		ends[0].route(now, segment(innerA, innerB, 1000, 0, payload))
 		for i, end := range ends {
 			end.Advance(now)
-			for p := end.Output(now); p != nil; p = end.Output(now) {
-				ends[1-i].Input(now, p)
+			for p := end.out.Pop(); p != nil; p = end.out.Pop() {
+				ends[1-i].input(now, p)
 			}
 		}
 	}

@@ -65,8 +65,8 @@ func (s *sample) overRelay(tau time.Duration) {
 	s.client.IP("link set %s txqueuelen 4096\nroute add %s dev %s\nroute add %s dev %s", device, stackAddr, device, serverAddr, link)
 
 	var relays sync.WaitGroup
-	relays.Go(func() { relayData(far, near, tau) })
-	relays.Go(func() { relayAcks(near, far) })
+	relays.Go(func() { relayData(packet.QueueOf(far).(packet.Poller), packet.QueueOf(near), tau) })
+	relays.Go(func() { relayAcks(packet.QueueOf(near), packet.QueueOf(far)) })
 	s.Cleanup(func() {
 		_, _ = far.Close(), near.Close()
 		relays.Wait()
@@ -74,7 +74,7 @@ func (s *sample) overRelay(tau time.Duration) {
 }
 
 // relayAcks ends when a device is closed.
-func relayAcks(from, to *tun.Device) {
+func relayAcks(from, to packet.Device) {
 	batch := make([]*packet.Packet, 64)
 	for {
 		if n, err := from.ReadPackets(batch); err != nil || to.WritePackets(batch[:n]) != nil {
@@ -85,7 +85,7 @@ func relayAcks(from, to *tun.Device) {
 
 // relayData ends when a device is closed. It reads only as fast as it may
 // write, so the backlog stays in the server's device and nothing is lost.
-func relayData(from, to *tun.Device, tau time.Duration) {
+func relayData(from packet.Poller, to packet.Device, tau time.Duration) {
 	random := rand.New(rand.NewPCG(1, 2))
 	slots := make([][]*packet.Packet, tau/relayTick+1) // what leaves at each coming tick
 	burst := make([]*packet.Packet, 1)

@@ -62,19 +62,19 @@ func New(config Config) (d *Path, err error) {
 
 // Input takes a classified packet from the link.
 func (d *Path) Input(now units.Time, p *packet.Packet) {
-	if d.Tunnel == nil || p.Kind == packet.IsTCP || p.Kind == packet.Invalid || !d.Tunnel.Input(now, p) {
-		d.deliver(now, p)
+	if d.Tunnel == nil || p.Kind == packet.IsTCP || p.Kind == packet.Invalid || !d.Tunnel.Input(now, packet.Seal(p)) {
+		d.deliver(now, packet.Seal(p))
 	}
 }
 
-func (d *Path) deliver(now units.Time, p *packet.Packet) {
-	switch {
+func (d *Path) deliver(now units.Time, sealed *packet.Sealed) {
+	switch p := packet.Unseal(sealed); {
 	case p.Kind == packet.Invalid || d.config.Accept != nil && !d.config.Accept(p):
 		p.Release()
 	case p.Kind == packet.IsTCP:
-		d.GRO.Input(now, p)
+		d.GRO.Input(now, sealed)
 	case d.config.Other == nil || isAboutTCP(p):
-		d.TCP.Input(now, p)
+		d.TCP.Input(now, sealed)
 	default:
 		d.config.Other(now, p)
 	}
@@ -122,7 +122,7 @@ const maxDirect = 4096
 // Send takes an outgoing packet that is not from TCP. It leaves through Output.
 func (d *Path) Send(now units.Time, p *packet.Packet) {
 	switch {
-	case d.Tunnel != nil && d.Tunnel.Send(now, p):
+	case d.Tunnel != nil && d.Tunnel.Send(now, packet.Seal(p)):
 	case d.direct.Len() < maxDirect:
 		d.direct.Push(p)
 	default:
@@ -136,14 +136,14 @@ func (d *Path) Output(now units.Time) *packet.Packet {
 		return p
 	}
 	if d.Tunnel == nil {
-		return d.TCP.Output(now)
+		return packet.Unseal(d.TCP.Output(now))
 	}
 	for {
 		if outer := d.Tunnel.Output(now); outer != nil {
-			return outer
+			return packet.Unseal(outer)
 		}
 		if p := d.TCP.Output(now); p == nil || !d.Tunnel.Send(now, p) {
-			return p
+			return packet.Unseal(p)
 		}
 	}
 }

@@ -109,7 +109,7 @@ func floodSYNs(ctx context.Context, dev *tun.Device, count int) error {
 			batch[i] = packet.New()
 			batch[i].PushTCP(&flow, packet.TCPFields{Seq: 1, Flags: packet.SYN, Window: 65535})
 		}
-		if err := dev.WritePackets(batch); err != nil {
+		if err := packet.QueueOf(dev).WritePackets(batch); err != nil {
 			return err
 		}
 		time.Sleep(time.Millisecond)

@@ -2,6 +2,7 @@ package lab
 
 import (
 	"context"
+	"io"
 	"log/slog"
 	"net"
 	"time"
@@ -49,10 +50,10 @@ func newGateway(v *scenario.Variant, index int, seed uint64, port *livenet.Port)
 	if v.HostAt(index).Tunnelled() {
 		forStack = isForTunnel
 	}
-	if g.repathHost, err = newRepathHost(v, index, seed, backloggedLink{divertingLink{port, g.device, forStack}, port}); err != nil {
+	if g.repathHost, err = newRepathHost(v, index, seed, backloggedLink{divert(port, g.device, forStack), port}); err != nil {
 		return nil, err
 	}
-	g.local, err = stack.New(divertingLink{g.device, port, isForTCP}, stack.Config{
+	g.local, err = stack.New(divert(g.device, port, isForTCP), stack.Config{
 		AnyAddr: true, BusyPoll: -1, TCP: tcp.Config{MaxReceiveBuffer: localBuffer},
 	})
 	if err != nil {
@@ -104,23 +105,22 @@ func isForTunnel(p *packet.Packet) bool {
 	return proto == packet.ProtoTCP || proto == packet.ProtoUDP && flow.Dst().Port() == tunnel.DefaultPort
 }
 
-// deviceLink is a stack's link that takes its fast path.
-type deviceLink interface {
-	stack.Link
-	packet.Device
-}
-
 // divertingLink gives a stack the packets that it keeps, and sends the others on.
 type divertingLink struct {
-	deviceLink
+	io.ReadWriter
+	packet.Device
 	others packet.Device
 	keeps  func(*packet.Packet) bool
+}
+
+func divert(link, others stack.Link, keeps func(*packet.Packet) bool) divertingLink {
+	return divertingLink{link, packet.QueueOf(link), packet.QueueOf(others), keeps}
 }
 
 func (l divertingLink) ReadPackets(ps []*packet.Packet) (kept int, err error) {
 	for kept == 0 && err == nil {
 		var n int
-		n, err = l.deviceLink.ReadPackets(ps)
+		n, err = l.Device.ReadPackets(ps)
 		for i, p := range ps[:n] {
 			if l.keeps(p) {
 				ps[kept] = p
@@ -135,7 +135,7 @@ func (l divertingLink) ReadPackets(ps []*packet.Packet) (kept int, err error) {
 
 // backloggedLink lets a port's push-back through to the stack.
 type backloggedLink struct {
-	deviceLink
+	divertingLink
 	port *livenet.Port
 }
 

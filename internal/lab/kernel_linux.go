@@ -60,7 +60,9 @@ func newKernelHost(v *scenario.Variant, index int, port *livenet.Port) (*kernelH
 	if settings.GRO.Mode == gro.Off {
 		mode = gro.Off
 	}
-	h.coalescer = gro.New(gro.Config{Mode: mode}, func(_ units.Time, p *packet.Packet) { h.received = append(h.received, p) })
+	h.coalescer = gro.New(gro.Config{Mode: mode}, func(_ units.Time, p *gro.Packet) {
+		h.received = append(h.received, packet.Unseal(p))
+	})
 	h.pumps.Go(func() { h.transmit(rate) })
 	h.pumps.Go(h.receive)
 	return h, nil
@@ -108,7 +110,7 @@ func (h *kernelHost) shape(rate units.Rate) error {
 func (h *kernelHost) transmit(shaped units.Rate) {
 	batch := make([]*packet.Packet, batchSize)
 	for {
-		n, err := h.device.ReadPackets(batch)
+		n, err := packet.QueueOf(h.device).ReadPackets(batch)
 		if err != nil || h.port.WritePackets(withoutMulticast(batch[:n])) != nil {
 			return
 		}
@@ -136,7 +138,7 @@ func (h *kernelHost) receive() {
 	batch := make([]*packet.Packet, batchSize)
 	for {
 		n, err := h.port.ReadPackets(batch)
-		if err != nil || h.device.WritePackets(h.coalesce(batch[:n])) != nil {
+		if err != nil || packet.QueueOf(h.device).WritePackets(h.coalesce(batch[:n])) != nil {
 			return
 		}
 	}
@@ -147,11 +149,7 @@ func (h *kernelHost) coalesce(batch []*packet.Packet) []*packet.Packet {
 	defer h.mu.Unlock()
 	h.received = h.received[:0]
 	for _, p := range batch {
-		if p.Kind == packet.IsTCP {
-			h.coalescer.Input(0, p) // plain coalescing has no use for the time
-		} else {
-			h.received = append(h.received, p)
-		}
+		h.coalescer.Input(0, packet.Seal(p)) // plain coalescing has no use for the time
 	}
 	h.coalescer.EndBatch(0)
 	return h.received

@@ -1,7 +1,6 @@
 package livenet
 
 import (
-	"io"
 	"net"
 	"time"
 
@@ -127,12 +126,8 @@ func (p *Port) Read(b []byte) (int, error) {
 	if _, err := p.ReadPackets(one[:]); err != nil {
 		return 0, err
 	}
-	defer one[0].Release()
-	if one[0].Len() > len(b) {
-		return 0, io.ErrShortBuffer
-	}
-	one[0].FinishChecksum()
-	return len(one[0].AppendTo(b[:0])), nil
+	n, _, err := one[0].ReadFirst(b) // the fabric delivers no bursts
+	return n, err
 }
 
 // Write sends the one packet in b.

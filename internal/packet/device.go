@@ -1,5 +1,7 @@
 package packet
 
+import "io"
+
 // Device is a link that moves batches and bursts. One goroutine may read while
 // another writes.
 type Device interface {
@@ -19,3 +21,42 @@ type Device interface {
 	// Close unblocks a pending read.
 	Close() error
 }
+
+// Poller is a Device that can be read without waiting, and waited for without
+// reading. Any goroutine can then take packets in and keep their order.
+type Poller interface {
+	Device
+	// Poll is ReadPackets that returns 0 at once if nothing is ready.
+	Poll(ps []*Packet) (int, error)
+	// Wait returns when a packet may be ready, or the link has failed.
+	Wait() error
+}
+
+// Queues lets a public type offer Devices to this module alone, by embedding it
+// under an unexported name.
+type Queues struct {
+	owner   io.Closer
+	devices []Device
+}
+
+// AddQueue adds a queue to those of owner, which embeds q.
+func AddQueue(q *Queues, owner io.Closer, d Device) { q.owner, q.devices = owner, append(q.devices, d) }
+
+func (q *Queues) embedded() *Queues { return q }
+
+// QueuesOf returns the queues of a link that moves batches, or nil. A wrapper
+// that embeds such a link has none, or its own Read and Write would be bypassed.
+func QueuesOf(link io.Closer) []Device {
+	switch l := link.(type) {
+	case Device:
+		return []Device{l}
+	case interface{ embedded() *Queues }:
+		if q := l.embedded(); q.owner == link {
+			return q.devices
+		}
+	}
+	return nil
+}
+
+// QueueOf returns the first queue of a link that is known to move batches.
+func QueueOf(link io.Closer) Device { return QueuesOf(link)[0] }

@@ -60,6 +60,8 @@ func Copy(b []byte) Slice {
 // Zeros returns up to n zero bytes that take no memory, as simulated payload.
 func Zeros(n int) Slice { return Slice{B: zeros[:min(n, len(zeros))]} }
 
+func (s Slice) isZeros() bool { return &s.B[:cap(s.B)][cap(s.B)-1] == &zeros[len(zeros)-1] }
+
 // Share returns a new reference to s.B[from:to].
 func (s Slice) Share(from, to int) Slice {
 	if s.chunk != nil {
@@ -103,7 +105,7 @@ func (s *Slice) absorb(next Slice) bool {
 	if s.chunk != next.chunk || n > cap(s.B) {
 		return false
 	}
-	if s.chunk != nil && &s.B[:n][len(s.B)] != &next.B[0] {
+	if &s.B[:n][len(s.B)] != &next.B[0] && (!s.isZeros() || !next.isZeros()) {
 		return false
 	}
 	s.B = s.B[:n]

@@ -42,17 +42,13 @@ const snapLen = 192
 type tap struct {
 	world  *world
 	writer *pcap.Writer
-	bytes  []byte
 }
 
 // record leaves p to the caller. The packets of a burst share the time at which
 // the NIC took it.
 func (t *tap) record(now units.Time, p *packet.Packet) {
-	for rest := p.Clone(); rest != nil; p.Release() {
-		p, rest = rest.Cut(1)
-		p.FinishChecksum()
-		t.bytes = p.AppendTo(t.bytes[:0])
-		if err := t.writer.WriteHead(time.Unix(0, int64(now)), t.bytes[:min(len(t.bytes), snapLen)], len(t.bytes)); err != nil {
+	for b := range p.Wire {
+		if err := t.writer.WriteHead(time.Unix(0, int64(now)), b[:min(len(b), snapLen)], len(b)); err != nil {
 			t.world.err = err
 		}
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/repath-net/repath/cc"
 	"github.com/repath-net/repath/gro"
+	"github.com/repath-net/repath/internal/packet"
 	"github.com/repath-net/repath/internal/units"
 	"github.com/repath-net/repath/plb"
 	"github.com/repath-net/repath/tcp"
@@ -217,7 +218,7 @@ func (p *plan) start() (units.Time, error) {
 	if _, err := engine.Dial(0, p.endpoint(0, p.WrapHost), p.endpoint(0, 1-p.WrapHost), tcp.Options{}); err != nil {
 		return 0, err
 	}
-	syn := engine.Output(0)
+	syn := packet.Unseal(engine.Output(0))
 	defer syn.Release()
 	if p.Wrap == "timestamp" {
 		return units.Time(-binary.BigEndian.Uint32(option(syn, timestampOption)[2:])-p.WrapAfter) * units.Time(ms), nil

@@ -54,7 +54,9 @@ func Open(c Config) (*Daemon, error) {
 	for _, e := range c.endpoints() {
 		d.endpoints[e] = true
 	}
-	d.merger = gro.New(gro.Config{Mode: gro.Plain}, func(_ units.Time, p *packet.Packet) { d.inbound = append(d.inbound, p) })
+	d.merger = gro.New(gro.Config{Mode: gro.Plain}, func(_ units.Time, p *gro.Packet) {
+		d.inbound = append(d.inbound, packet.Unseal(p))
+	})
 	for _, step := range []func(*Config) error{d.openSockets, d.openTunnel, d.openDevice} {
 		if err := step(&c); err != nil {
 			d.close()
@@ -84,7 +86,7 @@ func (d *Daemon) openTunnel(c *Config) (err error) {
 		Peers: c.Peers, Port: c.port(), SourcePorts: d.sender.ports,
 		Addrs:          []netip.Addr{netip.IPv4Unspecified(), netip.IPv6Unspecified()},
 		ReorderTimeout: c.ReorderTimeout, Seed: rand.Uint64(),
-	}, d.deliver)
+	}, d.merger.Input)
 	if err != nil {
 		return err
 	}
@@ -173,22 +175,14 @@ func (d *Daemon) step(work func(now units.Time)) error {
 	if len(d.inbound) == 0 {
 		return nil
 	}
-	err := d.device.WritePackets(d.inbound)
+	err := packet.QueueOf(d.device).WritePackets(d.inbound)
 	d.inbound = d.inbound[:0]
 	return err
 }
 
 func (d *Daemon) drain(now units.Time) {
 	for p := d.tunnel.Output(now); p != nil; p = d.tunnel.Output(now) {
-		d.sender.add(p)
-	}
-}
-
-func (d *Daemon) deliver(now units.Time, p *packet.Packet) {
-	if p.Kind == packet.IsTCP {
-		d.merger.Input(now, p)
-	} else {
-		d.inbound = append(d.inbound, p)
+		d.sender.add(packet.Unseal(p))
 	}
 }
 
@@ -196,7 +190,7 @@ func (d *Daemon) readDevice() error {
 	var batch [32]*packet.Packet
 	var n int
 	return d.repeat(func() (err error) {
-		n, err = d.device.ReadPackets(batch[:])
+		n, err = packet.QueueOf(d.device).ReadPackets(batch[:])
 		return err
 	}, func(now units.Time) {
 		for _, p := range batch[:n] {
@@ -210,7 +204,7 @@ func (d *Daemon) send(now units.Time, p *packet.Packet) {
 	switch {
 	case p.Kind == packet.IsUDP && d.endpoints[flow.Dst()]:
 		// One of ours: the route to a peer has come to lead into the tunnel.
-	case d.tunnel.Send(now, p):
+	case d.tunnel.Send(now, packet.Seal(p)):
 		d.drain(now)
 		return
 	case p.Kind != packet.Other && flow.Dst().Addr().IsGlobalUnicast():
@@ -221,7 +215,7 @@ func (d *Daemon) send(now units.Time, p *packet.Packet) {
 }
 
 func (d *Daemon) input(now units.Time, p *packet.Packet) {
-	if !d.tunnel.Input(now, p) {
+	if !d.tunnel.Input(now, packet.Seal(p)) {
 		p.Release()
 	}
 }

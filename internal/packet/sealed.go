@@ -1,0 +1,26 @@
+package packet
+
+import (
+	"iter"
+	"unsafe"
+)
+
+// Sealed is a Packet as the public packages show it. Only these few methods are
+// promised to outside code, so the rest of Packet stays free to change.
+type Sealed struct{ packet Packet }
+
+// Seal returns p, which may be nil, for a public API.
+func Seal(p *Packet) *Sealed { return (*Sealed)(unsafe.Pointer(p)) }
+
+// Unseal is the inverse of Seal.
+func Unseal(s *Sealed) *Packet { return (*Packet)(unsafe.Pointer(s)) }
+
+// Len returns the length of the packet, or of a burst under its one header.
+func (s *Sealed) Len() int { return s.packet.Len() }
+
+// Wire yields each packet as it would be on a wire: a burst is cut, and checksums
+// are filled in. The bytes are good until the next are yielded.
+func (s *Sealed) Wire() iter.Seq[[]byte] { return s.packet.Wire }
+
+// Release frees a packet that its owner does not pass on.
+func (s *Sealed) Release() { s.packet.Release() }
