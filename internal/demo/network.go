@@ -70,7 +70,7 @@ func newNetwork() (*livenet.Network, error) {
 		p.change.At, p.change.Leaf, p.change.Spine = units.Time(p.from), serverHost, troubled
 		changes = append(changes, p.change)
 	}
-	n, err := livenet.NewStopped(fabric.Config{
+	n, err := livenet.New(fabric.Config{
 		Leaves: hosts, Spines: paths, HostsPerLeaf: 1,
 		HostRate: hostRate, UplinkRate: pathRate, LinkDelay: linkDelay,
 		Buffer:       fabric.Size{Packets: bufferPackets},

@@ -31,21 +31,8 @@ func HostAddr(host int) netip.Addr { return hostTier.addr(host, true) }
 // HostAddr4 returns a host's IPv4 address: 10.0.0.1 for host 0.
 func HostAddr4(host int) netip.Addr { return hostTier.addr(host, false) }
 
-// LeafAddr returns the source of a leaf's ICMPv6 errors: fd00:1::1 for leaf 0.
-func LeafAddr(leaf int) netip.Addr { return leafTier.addr(leaf, true) }
-
-// SpineAddr returns the source of a spine's ICMPv6 errors: fd00:2::1 for spine 0.
-func SpineAddr(spine int) netip.Addr { return spineTier.addr(spine, true) }
-
-// HostOf is the inverse of HostAddr and HostAddr4.
-func HostOf(addr netip.Addr) (host int, ok bool) {
-	b := addr.As16()
-	host = int(binary.BigEndian.Uint16(b[14:])) - 1
-	return host, host >= 0 && hostTier.addr(host, addr.Is6()) == addr
-}
-
-// destination is HostOf(ip.Dst()) for the path of every packet. It returns -1
-// for an address that is no host's.
+// destination returns the host that a packet is for, or -1 for an address that
+// is no host's.
 func destination(ip packet.IP) int {
 	be := binary.BigEndian
 	if ip.Is6() {

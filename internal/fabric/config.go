@@ -81,6 +81,10 @@ type Config struct {
 // Hosts returns the number of hosts.
 func (c *Config) Hosts() int { return c.Leaves * c.HostsPerLeaf }
 
+// baseRTT returns the propagation delay between hosts on two leaves and back,
+// over links that have not been changed.
+func (c *Config) baseRTT() time.Duration { return 8 * c.LinkDelay }
+
 // Validate reports the first setting that is out of range.
 func (c *Config) Validate() error {
 	switch {

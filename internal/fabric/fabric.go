@@ -11,7 +11,6 @@ import (
 	"cmp"
 	"math/rand/v2"
 	"slices"
-	"time"
 
 	"github.com/repath-net/repath/internal/packet"
 	"github.com/repath-net/repath/internal/units"
@@ -94,12 +93,6 @@ func (f *Fabric) inputGroup(index, of int) queueID {
 }
 
 func (f *Fabric) changeTimer() int { return 2 * len(f.ports) }
-
-// BaseRTT returns the propagation delay between hosts on two leaves and back,
-// over links that have not been changed.
-func (f *Fabric) BaseRTT() time.Duration { return f.config.baseRTT() }
-
-func (c *Config) baseRTT() time.Duration { return 8 * c.LinkDelay }
 
 // Deadline returns the time of the next event, or units.Never.
 func (f *Fabric) Deadline() units.Time {

@@ -95,20 +95,17 @@ func TestNoErrorAboutAnError(t *testing.T) {
 func TestAddresses(t *testing.T) {
 	equal(t, "host 0", HostAddr(0).String(), "fd00::1")
 	equal(t, "host 256", HostAddr4(256).String(), "10.0.1.1")
-	equal(t, "leaf 1", LeafAddr(1).String(), "fd00:1::2")
-	equal(t, "spine 0", SpineAddr(0).String(), "fd00:2::1")
+	equal(t, "leaf 1", leafTier.addr(1, true).String(), "fd00:1::2")
+	equal(t, "spine 0", spineTier.addr(0, true).String(), "fd00:2::1")
 	for _, addr := range []netip.Addr{HostAddr(300), HostAddr4(300)} {
-		if host, ok := HostOf(addr); host != 300 || !ok {
-			t.Errorf("HostOf(%v) = %d, %v", addr, host, ok)
-		}
+		p := segments(addr, addr, 1, 1)
+		equal(t, "the host of "+addr.String(), destination(p.IP()), 300)
+		p.Release()
 	}
 	n := newNetwork(t, twoLeaves(1, ""))
 	strangers := []string{"fd00::", "fd00:1::1", "fd00::1:1", "ff02::1", "10.0.0.0", "10.1.0.1"}
 	for _, s := range strangers {
 		addr := netip.MustParseAddr(s)
-		if _, ok := HostOf(addr); ok {
-			t.Errorf("%v is taken for a host", addr)
-		}
 		n.Send(0, 0, segments(hostTier.addr(0, addr.Is6()), addr, 1, 1))
 	}
 	n.send(0, 0, 16, 1, 1)

@@ -79,8 +79,7 @@ func TestBufferAndThreshold(t *testing.T) {
 
 func (n *network) senders() (order string) {
 	for _, a := range n.arrivals {
-		host, _ := HostOf(a.from.Addr())
-		order += fmt.Sprintf("%x", host)
+		order += fmt.Sprintf("%x", a.from.Addr().As16()[15]-1)
 	}
 	return order
 }

@@ -33,7 +33,6 @@ func (f *Fabric) Stats() Stats {
 // PortStats describes one direction of a link. The counters run from time 0.
 type PortStats struct {
 	Rate               units.Rate
-	Down               bool
 	SentBytes          units.Bytes
 	SentPackets        uint64
 	Drops, Lost, Marks uint64
@@ -67,7 +66,7 @@ func (f *Fabric) portStats(now units.Time, p *port) PortStats {
 	queued := p.queued(now)
 	p.integrate(now)
 	return PortStats{
-		Rate: p.link.Rate, Down: p.link.Down,
+		Rate:      p.link.Rate,
 		SentBytes: p.sentBytes, SentPackets: p.sentPackets,
 		Drops: p.drops, Lost: p.lost, Marks: p.marks,
 		Queued: queued, QueueArea: p.area,

@@ -57,12 +57,12 @@ func Directories() ([]Directory, error) {
 	return all, explainPrivilege(err)
 }
 
-func (d Directory) hostFile(host int) string { return filepath.Join(d.path, HostName(host)) }
+func (d Directory) hostFile(host int) string { return filepath.Join(d.path, hostName(host)) }
 func (d Directory) namesFile() string        { return filepath.Join(d.path, "hosts") }
 func (d Directory) socketFile() string       { return filepath.Join(d.path, "control") }
 
-// HostName returns what programs in a lab can call a host: h0 for host 0.
-func HostName(host int) string { return "h" + strconv.Itoa(host) }
+// hostName returns what programs in a lab can call a host: h0 for host 0.
+func hostName(host int) string { return "h" + strconv.Itoa(host) }
 
 // ParseHost reads a host's number or name.
 func ParseHost(s string) (int, error) {
@@ -112,7 +112,7 @@ func (d Directory) claim() (*os.File, error) {
 func (d Directory) publish(namespaces []*namespace) error {
 	names := "127.0.0.1 localhost\n::1 localhost\n"
 	for host, ns := range namespaces {
-		names += fmt.Sprintf("%v %s\n%v %[2]s\n", fabric.HostAddr(host), HostName(host), fabric.HostAddr4(host))
+		names += fmt.Sprintf("%v %s\n%v %[2]s\n", fabric.HostAddr(host), hostName(host), fabric.HostAddr4(host))
 		if err := os.WriteFile(d.hostFile(host), nil, 0o600); err != nil {
 			return err
 		}
@@ -127,7 +127,7 @@ func (d Directory) publish(namespaces []*namespace) error {
 func (d Directory) hostFiles() (files []string) {
 	entries, _ := os.ReadDir(d.path) // what cannot be listed fails to be removed
 	for _, entry := range entries {
-		if host, err := ParseHost(entry.Name()); err == nil && entry.Name() == HostName(host) {
+		if host, err := ParseHost(entry.Name()); err == nil && entry.Name() == hostName(host) {
 			files = append(files, d.hostFile(host))
 		}
 	}

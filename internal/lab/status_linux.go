@@ -35,7 +35,7 @@ type LinkStatus struct {
 func (s Status) Summary() string {
 	rows := [][]string{{"host", "leaf", "stack", "IPv6", "IPv4"}}
 	for i, h := range s.Hosts {
-		rows = append(rows, []string{HostName(i), strconv.Itoa(h.Leaf), h.Stack, fabric.HostAddr(i).String(), fabric.HostAddr4(i).String()})
+		rows = append(rows, []string{hostName(i), strconv.Itoa(h.Leaf), h.Stack, fabric.HostAddr(i).String(), fabric.HostAddr4(i).String()})
 	}
 	return fmt.Sprintf("Lab %q is up: scenario %s, variant %s, process %d.\n\n%s", s.Name, s.Scenario, s.Variant, s.PID, report.Align(rows))
 }

@@ -41,7 +41,7 @@ type hostMaker func(index int, port *livenet.Port) (host, error)
 func newTestbed(ctx context.Context, v *scenario.Variant, seed uint64, attach hostMaker) (*testbed, error) {
 	config := v.Fabric
 	config.Seed = seed
-	network, err := livenet.NewStopped(config)
+	network, err := livenet.New(config)
 	if err != nil {
 		return nil, err
 	}

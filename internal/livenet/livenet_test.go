@@ -21,6 +21,7 @@ func start(t *testing.T, rate units.Rate, delay time.Duration) *Network {
 	if err != nil {
 		t.Fatal(err)
 	}
+	n.Start()
 	leaked := packet.Track()
 	t.Cleanup(func() {
 		n.Close()

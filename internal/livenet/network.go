@@ -31,19 +31,10 @@ type Network struct {
 	lateness      latenessLog
 }
 
-// New starts a network, whose time 0 is now. It ignores c.Deliver. c.Timer is
+// New returns a network whose clock stays at 0 until Start, so that attaching
+// hosts takes none of an experiment's time. It ignores c.Deliver. c.Timer is
 // called as the function of Inspect is.
 func New(c fabric.Config) (*Network, error) {
-	n, err := NewStopped(c)
-	if err == nil {
-		n.Start()
-	}
-	return n, err
-}
-
-// NewStopped is New with a clock that stays at 0 until Start, so that attaching
-// hosts takes none of an experiment's time.
-func NewStopped(c fabric.Config) (*Network, error) {
 	n := &Network{wakeAt: units.Never, shortestSleep: 20 * time.Microsecond}
 	c.Deliver = func(_ units.Time, host int, p *packet.Packet) { n.ports[host].deliver(p) }
 	var err error
@@ -60,7 +51,7 @@ func NewStopped(c fabric.Config) (*Network, error) {
 	return n, nil
 }
 
-// Start starts the clock of a network from NewStopped.
+// Start starts the clock.
 func (n *Network) Start() {
 	n.start.Store(new(time.Now()))
 	n.alarm.Set(0)
