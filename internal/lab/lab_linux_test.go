@@ -111,7 +111,7 @@ count = 2
 		if rpc := got.TrafficNamed("rpc"); rpc.P50Us < 8000 {
 			t.Errorf("an RPC took %v µs, less than the round trip", rpc.P50Us)
 		}
-		if got.Aborted != 0 || got.Drops != 0 || got.PacketsReceived == 0 || got.Lab["lateness_mean_us"] <= 0 {
+		if got.Aborted != 0 || got.Drops != 0 || got.PacketsReceived == 0 || got.Lab.LatenessMeanUs <= 0 {
 			t.Errorf("counts %+v, lab %v", got.Counts, got.Lab)
 		}
 	})
@@ -164,18 +164,18 @@ size = "100B"
 
 func TestTunnelledHosts(t *testing.T) {
 	r := play(t, parse(t, slowNetwork+longFlow, "host.path=eman")).Variants[0]
-	if r.GoodputGbps == 0 || len(r.Tunnel) == 0 {
+	if r.GoodputGbps == 0 || r.Tunnel.Received == 0 {
 		t.Errorf("goodput %v, tunnel counters %v", r.GoodputGbps, r.Tunnel)
 	}
 }
 
 func TestSaysWhenItCannotKeepUp(t *testing.T) {
 	r := play(t, parse(t, slowNetwork+longFlow, "duration=200ms", "fabric.host_rate=400Gbps", "fabric.link_delay=100ns"))
-	if r.Variants[0].Lab["overloaded"] != 1 || !strings.Contains(strings.Join(r.Warnings, " "), "did not keep up") {
+	if r.Variants[0].Lab.Overloaded != 1 || !strings.Contains(strings.Join(r.Warnings, " "), "did not keep up") {
 		t.Errorf("lab %v, warnings %q", r.Variants[0].Lab, r.Warnings)
 	}
 	calm := Lag{Lateness: livenet.Lateness{Mean: time.Microsecond}, Tolerance: time.Millisecond, CPU: 0.5}
-	if w := overloadWarning([]scenario.Result{{Lab: calm.keys()}}); w != nil {
+	if w := overloadWarning([]scenario.Result{{Lab: calm.result()}}); w != nil {
 		t.Errorf("warning %q for %+v", w, calm)
 	}
 }

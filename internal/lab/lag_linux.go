@@ -24,11 +24,11 @@ type Lag struct {
 // busyCPU is the share of the cores past which hosts wait for one to send.
 const busyCPU = 0.85
 
-// Overloaded reports whether the results may show this machine more than the network.
-func (l Lag) Overloaded() bool { return l.Mean > l.Tolerance || l.Overruns > 0 || l.CPU > busyCPU }
+// overloaded reports whether the results may show this machine more than the network.
+func (l Lag) overloaded() bool { return l.Mean > l.Tolerance || l.Overruns > 0 || l.CPU > busyCPU }
 
 // tolerance is a tenth of the round trip of a full packet across the idle fabric,
-// or the time in which a host's link carries 256 KB if that is less. The second
+// or the time in which a host's link carries 256 KiB if that is less. The second
 // bounds the bursts that lateness causes on paths that are both fast and long.
 func tolerance(c *fabric.Config) time.Duration {
 	const fullPacket = 1500
@@ -61,27 +61,26 @@ func cpuTime() time.Duration {
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
-// keys returns the "lab" object of a variant's results.
-func (l Lag) keys() map[string]float64 {
+func (l Lag) result() scenario.LabResult {
 	us := func(d time.Duration) float64 { return float64(d) / 1e3 }
-	keys := map[string]float64{
-		"lateness_mean_us": us(l.Mean), "lateness_p99_us": us(l.P99), "lateness_max_us": us(l.Max),
-		"tolerance_us": us(l.Tolerance), "overruns": float64(l.Overruns), "cpu": l.CPU, "overloaded": 0,
+	r := scenario.LabResult{
+		LatenessMeanUs: us(l.Mean), LatenessP99Us: us(l.P99), LatenessMaxUs: us(l.Max),
+		ToleranceUs: us(l.Tolerance), Overruns: float64(l.Overruns), CPU: l.CPU,
 	}
-	if l.Overloaded() {
-		keys["overloaded"] = 1
+	if l.overloaded() {
+		r.Overloaded = 1
 	}
-	return keys
+	return r
 }
 
 const overloadAdvice = "lower the rates, lengthen the delays, or use 'repath sim'"
 
 func overloadWarning(variants []scenario.Result) []string {
 	var names []string
-	var worst map[string]float64
+	var worst scenario.LabResult
 	for _, v := range variants {
-		if v.Lab["overloaded"] > 0 {
-			if names = append(names, v.Name); v.Lab["lateness_mean_us"] >= worst["lateness_mean_us"] {
+		if v.Lab.Overloaded > 0 {
+			if names = append(names, v.Name); v.Lab.LatenessMeanUs >= worst.LatenessMeanUs {
 				worst = v.Lab
 			}
 		}
@@ -91,5 +90,5 @@ func overloadWarning(variants []scenario.Result) []string {
 	}
 	return []string{fmt.Sprintf("this machine did not keep up with %s: at worst packets were %.0f µs late on average, "+
 		"where the network bears %.0f µs, and the lab used %.0f%% of the CPUs; %s",
-		strings.Join(names, ", "), worst["lateness_mean_us"], worst["tolerance_us"], 100*worst["cpu"], overloadAdvice)}
+		strings.Join(names, ", "), worst.LatenessMeanUs, worst.ToleranceUs, 100*worst.CPU, overloadAdvice)}
 }

@@ -20,7 +20,7 @@ func Run(ctx context.Context, s *scenario.Scenario, seeds int, begin func(v *sce
 	if err != nil {
 		return nil, err
 	}
-	var variants []scenario.Result
+	var all [][]scenario.Result
 	for _, v := range s.Variants {
 		runs := make([]scenario.Result, max(seeds, 1))
 		for i := range runs {
@@ -30,10 +30,10 @@ func Run(ctx context.Context, s *scenario.Scenario, seeds int, begin func(v *sce
 				return nil, fmt.Errorf("variant %q: %w", v.Name, err)
 			}
 		}
-		variants = append(variants, scenario.Combine(runs))
+		all = append(all, runs)
 	}
-	results := s.Results("lab", variants)
-	results.Warnings = slices.Concat(overloadWarning(variants), warnings, results.Warnings)
+	results := s.Results("lab", all)
+	results.Warnings = slices.Concat(overloadWarning(results.Variants), warnings, results.Warnings)
 	return results, nil
 }
 
@@ -72,7 +72,7 @@ func runVariant(ctx context.Context, v *scenario.Variant, seed uint64) (scenario
 		return scenario.Result{}, err
 	}
 	result := r.meter.Result(t.workload)
-	result.Lab = lag.keys()
+	result.Lab = lag.result()
 	return result, nil
 }
 

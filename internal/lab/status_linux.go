@@ -60,7 +60,7 @@ func (s Status) Activity() string {
 	round := func(d time.Duration) time.Duration { return d.Round(time.Microsecond) }
 	text := fmt.Sprintf("%s\nLateness of %d packets: mean %v, p99 %v, longest %v. The network bears a mean of %v.\n",
 		report.Align(rows), s.Lag.Packets, round(s.Lag.Mean), round(s.Lag.P99), round(s.Lag.Max), round(s.Lag.Tolerance))
-	if s.Lag.Overloaded() {
+	if s.Lag.overloaded() {
 		text += "This machine has not kept up: " + overloadAdvice + ".\n"
 	}
 	return text

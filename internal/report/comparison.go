@@ -86,15 +86,25 @@ func rowsOf[T any](r *scenario.Results, metrics []metric[T], part selector[T]) [
 	return rows
 }
 
-// estimate is a mean and the half-width of its interval. Either may be NaN.
+// estimate is a mean and the half-width of its interval. Either may be NaN. The
+// margin is infinite if only one of several seeds gave the figure.
 type estimate struct{ mean, margin float64 }
 
 func estimateOf[T any](v *variant, m metric[T], part selector[T]) estimate {
 	e := estimate{m.of(part(v)), math.NaN()}
-	if v.CI95 != nil && !math.IsNaN(e.mean) {
-		if e.margin = m.of(part(v.CI95)); math.IsNaN(e.margin) {
-			e.margin = 0
+	if v.CI95 == nil || math.IsNaN(e.mean) {
+		return e
+	}
+	seeds := 0
+	for i := range v.Runs {
+		if !math.IsNaN(m.of(part(&v.Runs[i]))) {
+			seeds++
 		}
+	}
+	if e.margin = m.of(part(v.CI95)); seeds < 2 {
+		e.margin = math.Inf(1)
+	} else if math.IsNaN(e.margin) {
+		e.margin = 0
 	}
 	return e
 }
@@ -124,7 +134,9 @@ func (m metric[T]) row(estimates []estimate) row {
 			places = 1
 		}
 		c := cell{Value: fixed(e.mean/u.size, places)}
-		if !math.IsNaN(e.margin) {
+		if math.IsInf(e.margin, 0) {
+			c.Margin = "±?"
+		} else if !math.IsNaN(e.margin) {
 			c.Margin = "±" + fixed(e.margin/u.size, places)
 		}
 		if e.mean > 0 {

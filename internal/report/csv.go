@@ -91,12 +91,12 @@ func seriesCSV(w io.Writer, r *scenario.Results) error {
 }
 
 func cdfCSV(w io.Writer, r *scenario.Results) error {
-	rows := [][]string{{"variant", "traffic", "us", "share"}}
+	rows := [][]string{{"variant", "traffic", "time_us", "share"}}
 	for i := range r.Variants {
 		v := &r.Variants[i]
 		for _, t := range v.Traffic {
 			for _, point := range t.CDF {
-				rows = append(rows, []string{inert(v.Name), inert(t.Name), decimal(point.Us), decimal(point.Share)})
+				rows = append(rows, []string{inert(v.Name), inert(t.Name), decimal(point.TimeUs), decimal(point.Share)})
 			}
 		}
 	}
@@ -104,7 +104,7 @@ func cdfCSV(w io.Writer, r *scenario.Results) error {
 }
 
 func decimal(v float64) string {
-	if math.IsNaN(v) {
+	if math.IsNaN(v) || math.IsInf(v, 0) {
 		return ""
 	}
 	return strconv.FormatFloat(v, 'f', -1, 64)

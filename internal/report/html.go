@@ -12,14 +12,17 @@ import (
 //go:embed page.html
 var pageSource string
 
-// mostColumns is how many variants fit side by side on the page.
-const mostColumns = 8
+const (
+	mostColumns = 8  // variants that fit side by side on the page
+	mostPlotted = 32 // variants that the pens can tell apart
+)
 
 type page struct {
 	*scenario.Results
 	Method   string
 	Tables   []comparison
 	Sections []section
+	Plotted  int // how many variants the plots show, or 0 for all
 }
 
 type section struct {
@@ -36,7 +39,11 @@ func html(w io.Writer, r *scenario.Results) error {
 		return err
 	}
 	p := page{Results: r, Method: method(r), Tables: compare(r).split(mostColumns)}
-	for _, g := range galleries(r) {
+	plotted := *r
+	if len(r.Variants) > mostPlotted {
+		plotted.Variants, p.Plotted = r.Variants[:mostPlotted], mostPlotted
+	}
+	for _, g := range galleries(&plotted) {
 		for _, c := range g.charts {
 			image, err := svg(c)
 			if err != nil {

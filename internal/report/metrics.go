@@ -35,7 +35,7 @@ type (
 var networkMetrics = []metric[variant]{
 	{"goodput_gbps", "goodput", rateUnits, higher, true, func(v *variant) float64 { return v.GoodputGbps }},
 	{"load_imbalance", "load imbalance", shareUnits, lower, true, func(v *variant) float64 { return v.LoadImbalance }},
-	{"load_ratio", "", nil, lower, false, func(v *variant) float64 { return v.LoadRatio }},
+	{"load_ratio", "", nil, lower, false, func(v *variant) float64 { return measured(v.LoadRatio) }},
 	{"mean_queue_bytes", "longest mean queue", sizeUnits, lower, true, func(v *variant) float64 { return v.MeanQueueBytes }},
 	{"drops", "drops", nil, lower, true, func(v *variant) float64 { return v.Drops }},
 	{"marks", "ECN marks", nil, neither, false, func(v *variant) float64 { return v.Marks }},

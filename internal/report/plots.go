@@ -43,7 +43,7 @@ func UplinkFigure(r *scenario.Results) ([]byte, error) {
 func (q quantity) at(name string) quantity {
 	all := q.lines
 	q.lines = func(s *scenario.Series) []scenario.Line {
-		return slices.DeleteFunc(slices.Clone(all(s)), func(l scenario.Line) bool { return l.Group != name })
+		return slices.DeleteFunc(slices.Clone(all(s)), func(l scenario.Line) bool { return l.Switch != name })
 	}
 	return q
 }
@@ -60,8 +60,8 @@ func switchesByLoad(r *scenario.Results) []string {
 	load := map[string]float64{}
 	names := distinct(r, func(v *variant, add func(string)) {
 		for _, line := range utilisation.of(v) {
-			add(line.Group)
-			load[line.Group] += sum(line.Values)
+			add(line.Switch)
+			load[line.Switch] += sum(line.Values)
 		}
 	})
 	slices.SortStableFunc(names, func(a, b string) int { return cmp.Compare(load[b], load[a]) })
@@ -81,7 +81,7 @@ func overTime(r *scenario.Results, q quantity) []chart {
 	end, top := 0.0, q.leastTop
 	for i := range r.Variants {
 		v := &r.Variants[i]
-		c := chart{title: v.Name, shaded: r.WarmupMs * 1e3}
+		c := chart{title: v.Name, shaded: v.WarmupMs * 1e3}
 		for _, line := range q.of(v) {
 			interval := v.Series.IntervalMs * 1e3
 			points := thin(line.Values, interval)
@@ -141,7 +141,7 @@ func distributions(r *scenario.Results, name string) []chart {
 		}
 		var done, left plotter.XYs
 		for _, p := range t.CDF {
-			us := max(p.Us, 1e-3) // a logarithmic axis has no 0
+			us := max(p.TimeUs, 1e-3) // a logarithmic axis has no 0
 			if done == nil {
 				done, left = plotter.XYs{{X: us, Y: 0}}, plotter.XYs{{X: us, Y: 0}}
 			}

@@ -73,13 +73,21 @@ func WriteDir(dir string, r *scenario.Results) error {
 
 // method says in one line how the figures were measured.
 func method(r *scenario.Results) string {
-	driver := "simulated"
+	text := "simulated"
 	if r.Driver == "lab" {
-		driver = "in the lab"
+		text = "in the lab"
 	}
-	text := Duration(r.DurationMs*1e3) + " " + driver
-	if r.WarmupMs > 0 {
-		text += ", of which the first " + Duration(r.WarmupMs*1e3) + " is left out"
+	spans := distinct(r, func(v *variant, add func(string)) {
+		span := Duration(v.DurationMs*1e3) + " " + text
+		if v.WarmupMs > 0 {
+			span += ", of which the first " + Duration(v.WarmupMs*1e3) + " is left out"
+		}
+		add(span)
+	})
+	if len(spans) == 1 {
+		text = spans[0]
+	} else {
+		text += ", with durations or warm-ups that differ between the variants"
 	}
 	if r.Seeds > 1 {
 		return fmt.Sprintf("%s; means of %d seeds from %d, ± 95%% interval", text, r.Seeds, r.Seed)

@@ -23,21 +23,21 @@ import (
 
 // sample makes up results in which each variant is twice as fast as the last.
 func sample(names ...string) *scenario.Results {
-	r := &scenario.Results{Version: 1, Scenario: "sample", Driver: "sim", Seed: 7, Seeds: 1, DurationMs: 40, WarmupMs: 10}
+	r := &scenario.Results{Version: 1, Scenario: "sample", Driver: "sim", Seed: 7, Seeds: 1}
 	for i, name := range names {
 		speed := float64(int(1) << i)
-		v := variant{Name: name, GoodputGbps: 10 * speed, LoadImbalance: 0.5 / speed, MeanQueueBytes: 1500}
+		v := variant{Name: name, DurationMs: 40, WarmupMs: 10, GoodputGbps: 10 * speed, LoadImbalance: 0.5 / speed, MeanQueueBytes: 1500}
 		v.Drops = 12345 * float64(i)
 		v.Traffic = []traffic{{
 			Name: "small", GoodputGbps: 0.25,
 			Completions: times{Completed: 1000, MeanUs: 100 / speed, P50Us: 80 / speed, P99Us: 3000 / speed},
-			CDF:         []scenario.CDFPoint{{Us: 80 / speed, Share: 0.5}, {Us: 3000 / speed, Share: 0.99}, {Us: 4000, Share: 1}},
+			CDF:         []scenario.CDFPoint{{TimeUs: 80 / speed, Share: 0.5}, {TimeUs: 3000 / speed, Share: 0.99}, {TimeUs: 4000, Share: 1}},
 		}}
 		v.Series = &scenario.Series{
 			IntervalMs: 10,
 			Utilisation: []scenario.Line{
-				{Name: "leaf0-spine0", Group: "leaf0", Values: []float64{0, 0.01, 0.01, 0}},
-				{Name: "leaf1-spine0", Group: "leaf1", Values: []float64{0.2, 1, 0.9, 1}},
+				{Name: "leaf0-spine0", Switch: "leaf0", Values: []float64{0, 0.01, 0.01, 0}},
+				{Name: "leaf1-spine0", Switch: "leaf1", Values: []float64{0.2, 1, 0.9, 1}},
 			},
 			QueueBytes:  []scenario.Line{{Name: "leaf1-spine0", Values: []float64{0, 3000, 1500, 0}}},
 			GoodputGbps: []scenario.Line{{Name: "small", Values: []float64{0, 0.25, 0.25, 0.25}}},
@@ -132,6 +132,30 @@ func TestOnlyAClearWinnerIsMarked(t *testing.T) {
 	}
 }
 
+func TestAFigureFromOneOfSeveralSeedsHasNoInterval(t *testing.T) {
+	r := withIntervals(sample("steady", "lucky"))
+	r.Variants[1].Runs[0].Traffic = []traffic{{Name: "small"}}
+	p99 := rowsOf(r, timeMetrics, timesOf("small", ""))[3]
+	if lucky := p99.Cells[1]; lucky.Margin != "±?" || lucky.Best || p99.Change != "(−50%)" {
+		t.Errorf("got %+v", p99)
+	}
+	summary := records(t, summaryCSV, r)
+	if got := summary[2][slices.Index(summary[0], "p99_us_ci95")]; got != "" {
+		t.Errorf("the CSV has an interval of %s", got)
+	}
+}
+
+func TestEachVariantKeepsItsOwnTimes(t *testing.T) {
+	r := sample("early", "late")
+	r.Variants[1].WarmupMs = 30
+	if got := method(r); strings.Contains(got, "10 ms") || !strings.Contains(got, "differ") {
+		t.Errorf("the heading is %q", got)
+	}
+	if charts := overTime(r, goodput); charts[0].shaded != 10e3 || charts[1].shaded != 30e3 {
+		t.Errorf("the shading ends at %v and %v µs", charts[0].shaded, charts[1].shaded)
+	}
+}
+
 func TestNumber(t *testing.T) {
 	for v, want := range map[float64]string{
 		0: "0", 0.012345: "0.0123", 1: "1.00", 9.996: "10.0", 99.96: "100", 999.6: "1,000",
@@ -161,7 +185,7 @@ func TestCSVHasMeansIntervalsAndSeeds(t *testing.T) {
 
 func namedEverywhere(name string) *scenario.Results {
 	r := sample(name)
-	r.Scenario, r.Description, r.Source, r.Warnings = name, name, name, []string{name}
+	r.Scenario, r.Description, r.Source, r.Warnings, r.Overrides = name, name, name, []string{name}, []string{name}
 	v := &r.Variants[0]
 	v.Traffic[0].Name, v.Series.GoodputGbps[0].Name = name, name
 	return r
@@ -248,11 +272,22 @@ func TestPageWrapsManyVariants(t *testing.T) {
 	}
 }
 
+func TestALargeSweepIsTabulatedWholeAndPlottedInPart(t *testing.T) {
+	r := sample(slices.Repeat([]string{"v"}, mostPlotted+1)...)
+	for i := range r.Variants {
+		r.Variants[i].Series.Utilisation, r.Variants[i].Series.QueueBytes = nil, nil
+	}
+	page := render(t, html, r)
+	if columns, plots := strings.Count(page, `"col">v<`), strings.Count(page, "<svg"); columns != mostPlotted+1 || plots != 2+mostPlotted || !strings.Contains(page, "Only the first") {
+		t.Errorf("the page has %d columns and %d plots", columns, plots)
+	}
+}
+
 func TestSparseResultsStillMakeAReport(t *testing.T) {
 	r := sample("no series", "no traffic", "one point", "empty lines")
 	r.Variants[0].Series = nil
 	r.Variants[1].Traffic = nil
-	r.Variants[2].Traffic[0] = traffic{Name: "other", CDF: []scenario.CDFPoint{{Us: 0, Share: 1}}}
+	r.Variants[2].Traffic[0] = traffic{Name: "other", CDF: []scenario.CDFPoint{{TimeUs: 0, Share: 1}}}
 	r.Variants[3].Series = &scenario.Series{QueueBytes: []scenario.Line{{Name: "idle"}}}
 	for _, r := range []*scenario.Results{r, {Variants: r.Variants[3:]}, {}} {
 		if page := render(t, html, r); strings.Contains(page, "NaN") || strings.Contains(page, "Inf") {

@@ -44,7 +44,7 @@ func adaptiveSection(s *study) {
 func adaptiveShare(o outcome, variant string) sample {
 	return o.of(variant, func(r *scenario.Result) (share float64) {
 		for _, port := range r.Uplinks[:4] {
-			share += port.Gbps / 40
+			share += port.WireGbps / 40
 		}
 		return share
 	})
@@ -67,7 +67,7 @@ func timeToRefill(series *scenario.Series) float64 {
 	const failsAtMs, holdMs, enough = 50, 2, 0.85
 	living := make(sample, len(series.Utilisation[0].Values))
 	for _, line := range series.Utilisation {
-		if line.Group == "leaf0" && line.Name != "leaf0-spine1" {
+		if line.Switch == "leaf0" && line.Name != "leaf0-spine1" {
 			for i, v := range line.Values {
 				living[i] += v / 3
 			}

@@ -42,14 +42,14 @@ func emanSection(s *study) {
 func emanCarried(o outcome, variant string, uplinks int) sample {
 	return o.of(variant, func(r *scenario.Result) (gbps float64) {
 		for _, port := range r.Uplinks[:uplinks] {
-			gbps += port.Gbps
+			gbps += port.WireGbps
 		}
 		return gbps
 	})
 }
 
 func emanSplit(o outcome) sample {
-	return o.of("eman", func(r *scenario.Result) float64 { return r.Uplinks[1].Gbps / r.Uplinks[0].Gbps })
+	return o.of("eman", func(r *scenario.Result) float64 { return r.Uplinks[1].WireGbps / r.Uplinks[0].WireGbps })
 }
 
 // emanRecovery returns how many milliseconds after leftMs the first leaf's

@@ -134,7 +134,7 @@ func jugglerTableSweep(s *study) {
 		s.row(fmt.Sprint(flows),
 			jugglerBoth(func(r string) string { return jugglerOutOfOrder(o, jugglerVariant("self-tuned", r)).percent() }),
 			jugglerBoth(func(r string) string {
-				return o.of(jugglerVariant("self-tuned", r), func(r *scenario.Result) float64 { return r.GRO["max_peak_active_flows"] }).String()
+				return o.of(jugglerVariant("self-tuned", r), func(r *scenario.Result) float64 { return r.GRO.PeakActiveFlows }).String()
 			}))
 	}
 	s.text("The last row is %s.", o.command)

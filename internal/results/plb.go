@@ -60,8 +60,8 @@ func plbHundredfoldWeights(s *study, o outcome) {
 	s.row("", "large p50 / p99 without", "225 / 300", plbPercentiles(o, off, "large", unit), "")
 	s.row("", "large p50 / p99 with", "12.3 / 46.67", plbPercentiles(o, plb, "large", unit), "")
 	// A mean of ratios would be at the mercy of a link that drew one connection.
-	light := o.of(off, func(r *scenario.Result) float64 { return r.Uplinks[2].Gbps + r.Uplinks[3].Gbps })
-	heavy := o.of(off, func(r *scenario.Result) float64 { return r.Uplinks[0].Gbps + r.Uplinks[1].Gbps })
+	light := o.of(off, func(r *scenario.Result) float64 { return r.Uplinks[2].WireGbps + r.Uplinks[3].WireGbps })
+	heavy := o.of(off, func(r *scenario.Result) float64 { return r.Uplinks[0].WireGbps + r.Uplinks[1].WireGbps })
 	s.row("", "uplink load ratio, without → with", "100× → 3.5×", report.Number(heavy.mean()/light.mean())+"× → "+plbLoadRatio(o, plb).in("×"), "")
 	s.row("", "goodput without, over balanced", "−20%", o.goodput(off).changeFrom(o.goodput("even-plb")).percent(), "")
 

@@ -106,11 +106,7 @@ func (s *study) simulate(loaded *scenario.Scenario, overrides []string) (*scenar
 	if err := group.Wait(); err != nil {
 		return nil, err
 	}
-	var variants []scenario.Result
-	for _, seeds := range runs {
-		variants = append(variants, scenario.Combine(seeds))
-	}
-	return loaded.Results("sim", variants), nil
+	return loaded.Results("sim", runs), nil
 }
 
 var shellSafe = regexp.MustCompile(`^[\w.,:=/+%@-]+$`)

@@ -6,9 +6,23 @@ import (
 	"slices"
 )
 
-// Combine returns the means and confidence intervals of one variant's runs with
+// Results returns the answer to the scenario, given for each variant what each of
+// its seeds gave.
+func (s *Scenario) Results(driver string, runs [][]Result) *Results {
+	r := &Results{
+		Version: resultsVersion, Scenario: s.Name, Description: s.Description, Source: s.Source,
+		Driver: driver, Seed: s.Seed, Seeds: len(runs[0]), Overrides: s.overrides,
+	}
+	for _, ofVariant := range runs {
+		r.Variants = append(r.Variants, combine(ofVariant))
+	}
+	r.Warnings = s.warnings(r.Variants)
+	return r
+}
+
+// combine returns the means and confidence intervals of one variant's runs with
 // different seeds.
-func Combine(runs []Result) Result {
+func combine(runs []Result) Result {
 	if len(runs) == 1 {
 		return runs[0]
 	}
@@ -92,16 +106,14 @@ func reduceInto(to reflect.Value, all []reflect.Value, f func([]float64) float64
 	case first.Kind() == reflect.Float64:
 		x := make([]float64, len(all))
 		for i, v := range all {
-			if v.IsValid() { // a map may lack the key
-				x[i] = v.Float()
-			}
+			x[i] = v.Float()
 		}
 		to.SetFloat(f(x))
 	case first.Kind() == reflect.Struct:
 		for i := range to.NumField() {
 			fields := each(func(v reflect.Value) reflect.Value { return v.Field(i) })
-			if to.Type() == reflect.TypeFor[Completions]() && i > 0 {
-				fields = measuredTimes(fields)
+			if to.Type().Field(i).Tag.Get("figure") == "optional" {
+				fields = measured(fields)
 			}
 			reduceInto(to.Field(i), fields, f)
 		}
@@ -110,22 +122,15 @@ func reduceInto(to reflect.Value, all []reflect.Value, f func([]float64) float64
 		for i := range first.Len() {
 			reduceInto(to.Index(i), each(func(v reflect.Value) reflect.Value { return v.Index(i) }), f)
 		}
-	case first.Kind() == reflect.Map && !first.IsNil():
-		to.Set(reflect.MakeMap(to.Type()))
-		for _, key := range first.MapKeys() {
-			element := reflect.New(to.Type().Elem()).Elem()
-			reduceInto(element, each(func(v reflect.Value) reflect.Value { return v.MapIndex(key) }), f)
-			to.SetMapIndex(key, element)
-		}
 	default:
 		to.Set(first)
 	}
 }
 
-// measuredTimes leaves out the zeros of runs in which nothing completed.
-func measuredTimes(times []reflect.Value) []reflect.Value {
-	if measured := slices.DeleteFunc(slices.Clone(times), reflect.Value.IsZero); len(measured) > 0 {
-		return measured
+// measured leaves out the zeros of runs that had nothing to measure.
+func measured(figures []reflect.Value) []reflect.Value {
+	if kept := slices.DeleteFunc(slices.Clone(figures), reflect.Value.IsZero); len(kept) > 0 {
+		return kept
 	}
-	return times
+	return figures
 }

@@ -1,19 +1,13 @@
 package scenario
 
 import (
-	"reflect"
-	"strings"
 	"time"
-	"unicode"
 
 	"github.com/repath-net/repath/gro"
 	"github.com/repath-net/repath/internal/fabric"
 	"github.com/repath-net/repath/tcp"
 	"github.com/repath-net/repath/tunnel"
 )
-
-// levelPrefix marks the names of values that are not counters.
-const levelPrefix = "max_"
 
 // AddTCP adds the counters of one host's TCP.
 func (c *Counts) AddTCP(s tcp.Stats) {
@@ -35,11 +29,34 @@ func (c *Counts) AddTCP(s tcp.Stats) {
 func (c *Counts) AddGRO(s gro.Stats) {
 	c.PacketsReceived += float64(s.Packets)
 	c.SegmentsReceived += float64(s.Segments)
-	addFields(&c.GRO, "", reflect.ValueOf(s))
+	g, by := &c.GRO, &c.GRO.FlushesByCause
+	by.Retransmission += float64(s.Flushes.Retransmission)
+	by.Size += float64(s.Flushes.Size)
+	by.Flags += float64(s.Flushes.Flags)
+	by.Mismatch += float64(s.Flushes.Mismatch)
+	by.InseqTimeout += float64(s.Flushes.InseqTimeout)
+	by.OfoTimeout += float64(s.Flushes.OfoTimeout)
+	by.Eviction += float64(s.Flushes.Eviction)
+	g.Evictions += float64(s.Evictions)
+	g.PeakActiveFlows = max(g.PeakActiveFlows, float64(s.PeakActiveFlows))
+	g.OfoTimeoutUs = max(g.OfoTimeoutUs, float64(s.OfoTimeout)/float64(time.Microsecond))
 }
 
 // AddTunnel adds the counters of one host's tunnel.
-func (c *Counts) AddTunnel(s tunnel.Stats) { addFields(&c.Tunnel, "", reflect.ValueOf(s)) }
+func (c *Counts) AddTunnel(s tunnel.Stats) {
+	t := &c.Tunnel
+	t.Sent += float64(s.Sent)
+	t.Received += float64(s.Received)
+	t.Control += float64(s.Control)
+	t.Marked += float64(s.Marked)
+	t.Reordered += float64(s.Reordered)
+	t.Lost += float64(s.Lost)
+	t.TimedOut += float64(s.TimedOut)
+	t.Late += float64(s.Late)
+	t.Probes += float64(s.Probes)
+	t.Failures += float64(s.Failures)
+	t.Dropped += float64(s.UnknownPeer + s.WrongSource + s.Malformed + s.TooBig + s.Unsendable)
+}
 
 func (c *Counts) addFabric(s fabric.Stats) {
 	c.Drops += float64(s.Drops + s.Lost + s.Unroutable)
@@ -50,47 +67,8 @@ func (c *Counts) addFabric(s fabric.Stats) {
 	c.PacketHops += float64(s.Hops)
 }
 
-// addFields adds up the counters of a struct, which are its uint64 fields, and
-// keeps the highest of its levels. So a layer's new counter needs no code here.
-func addFields(to *map[string]float64, prefix string, stats reflect.Value) {
-	if *to == nil {
-		*to = map[string]float64{}
-	}
-	level := func(name string, v float64) { (*to)[levelPrefix+name] = max((*to)[levelPrefix+name], v) }
-	for field, v := range stats.Fields() {
-		switch name := prefix + snakeCase(field.Name); {
-		case field.Type == reflect.TypeFor[time.Duration]():
-			level(name+"_us", float64(v.Int())/1e3)
-		case v.CanInt():
-			level(name, float64(v.Int()))
-		case v.CanUint():
-			(*to)[name] += float64(v.Uint())
-		case v.Kind() == reflect.Struct:
-			addFields(to, name+"_", v)
-		}
-	}
-}
-
-func snakeCase(name string) string {
-	var b strings.Builder
-	for i, r := range name {
-		if i > 0 && unicode.IsUpper(r) && unicode.IsLower(rune(name[i-1])) {
-			b.WriteByte('_')
-		}
-		b.WriteRune(unicode.ToLower(r))
-	}
-	return b.String()
-}
-
-// since returns how much the counters have grown.
+// since returns how much the counters have grown. Levels stay as they are.
 func (c Counts) since(before Counts) Counts {
-	grown := reduce([]Counts{c, before}, func(x []float64) float64 { return x[0] - x[1] })
-	for _, m := range [][2]map[string]float64{{grown.GRO, c.GRO}, {grown.Tunnel, c.Tunnel}} {
-		for name, level := range m[1] {
-			if strings.HasPrefix(name, levelPrefix) {
-				m[0][name] = level
-			}
-		}
-	}
-	return grown
+	before.GRO.PeakActiveFlows, before.GRO.OfoTimeoutUs = 0, 0
+	return reduce([]Counts{c, before}, func(x []float64) float64 { return x[0] - x[1] })
 }

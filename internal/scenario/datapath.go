@@ -83,12 +83,3 @@ func (h *Host) options(controller, path string) (o tcp.Options, err error) {
 	o.Path, err = plb.Named(path, h.PLB)
 	return o, err
 }
-
-// AddHost adds the counters of all the layers of one host.
-func (c *Counts) AddHost(d *datapath.Path) {
-	c.AddTCP(d.TCP.Stats())
-	c.AddGRO(d.GRO.Stats())
-	if d.Tunnel != nil {
-		c.AddTunnel(d.Tunnel.Stats())
-	}
-}

@@ -59,7 +59,7 @@ func (h *histogram) summary() Completions {
 	q := h.quantiles(0.5, 0.99, 0.999, 1)
 	return Completions{
 		Completed: float64(h.count), MeanUs: h.sum / float64(h.count) / 1e3,
-		P50Us: q[0].Us, P99Us: q[1].Us, P999Us: q[2].Us, MaxUs: q[3].Us,
+		P50Us: q[0].TimeUs, P99Us: q[1].TimeUs, P999Us: q[2].TimeUs, MaxUs: q[3].TimeUs,
 	}
 }
 

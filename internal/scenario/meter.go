@@ -32,8 +32,9 @@ type moment struct {
 
 // portMeter follows one output port of a switch.
 type portMeter struct {
-	name, group string
-	read        func(*fabric.Fabric, units.Time) fabric.PortStats
+	name  string
+	owner string // the switch
+	read  func(*fabric.Fabric, units.Time) fabric.PortStats
 
 	latest, sampled     portReading
 	window              [2]portReading
@@ -51,7 +52,7 @@ func NewMeter(v *Variant) *Meter {
 	m := &Meter{variant: v, uplinks: c.Leaves * c.Spines}
 	add := func(from, to string, read func(*fabric.Fabric, units.Time) fabric.PortStats) {
 		m.ports = append(m.ports, portMeter{
-			name: from + "-" + to, group: from, read: read,
+			name: from + "-" + to, owner: from, read: read,
 			utilisation: make([]float32, 0, v.samples()), queued: make([]float32, 0, v.samples()),
 		})
 	}
@@ -152,7 +153,7 @@ func (p *portMeter) between(a, b portReading, span units.Time) PortResult {
 		Name: p.name,
 		// A packet counts when it ends, so a short interval can seem overfull.
 		Utilisation:    min(float64(sent)/(b.capacity-a.capacity), 1),
-		Gbps:           gbps(sent, span.Sub(0)),
+		WireGbps:       gbps(sent, span.Sub(0)),
 		MeanQueueBytes: (b.QueueArea - a.QueueArea) / float64(span),
 		Drops:          float64(b.Drops + b.Lost - a.Drops - a.Lost),
 		Marks:          float64(b.Marks - a.Marks),
@@ -192,7 +193,7 @@ func (m *Meter) Result(w *Workload) Result {
 func leafLoads(uplinks []PortResult, spines int) []float64 {
 	loads := make([]float64, len(uplinks)/max(spines, 1))
 	for i, p := range uplinks {
-		loads[i/spines] += p.Gbps
+		loads[i/spines] += p.WireGbps
 	}
 	return loads
 }
@@ -206,8 +207,8 @@ func imbalance(uplinks []PortResult, spines int) (spread, ratio float64) {
 	for leaf, load := range loads {
 		var utilisations, rates []float64
 		for _, p := range uplinks[leaf*spines:][:spines] {
-			if utilisations = append(utilisations, p.Utilisation); p.Gbps > 0 {
-				rates = append(rates, p.Gbps)
+			if utilisations = append(utilisations, p.Utilisation); p.WireGbps > 0 {
+				rates = append(rates, p.WireGbps)
 			}
 		}
 		spread = max(spread, slices.Max(utilisations)-slices.Min(utilisations))

@@ -85,13 +85,15 @@ func (s *source) result() TrafficResult {
 		Classes: r.classResults(), CDF: r.all.times.cdf(),
 	}
 	var connections, senders []float64
-	senderAt := map[int]int{}
+	bySender := map[int]float64{}
 	for _, c := range s.lasting {
-		if _, ok := senderAt[c.From]; !ok {
-			senderAt[c.From], senders = len(senders), append(senders, 0)
-		}
 		connections = append(connections, gbps(c.measured, span))
-		senders[senderAt[c.From]] += gbps(c.measured, span)
+		bySender[c.From] += gbps(c.measured, span)
+	}
+	for _, host := range s.From {
+		if rate, sends := bySender[host]; sends {
+			senders = append(senders, rate)
+		}
 	}
 	result.ConnectionGbps, result.Jain, result.Unfairness = fairness(connections)
 	result.SenderGbps, result.SenderJain, result.SenderUnfairness = fairness(senders)

@@ -1,19 +1,21 @@
 package scenario
 
-// ResultsVersion is the version of the JSON form of Results.
-const ResultsVersion = 1
+// resultsVersion is the version of the JSON form of Results. Keys may be added
+// to it, but none removed or renamed.
+const resultsVersion = 1
 
 // Results is the answer to one scenario, and what --json prints.
 type Results struct {
-	Version     int     `json:"version"`
-	Scenario    string  `json:"scenario"`
-	Description string  `json:"description,omitempty"`
-	Source      string  `json:"-"`      // the scenario's text
-	Driver      string  `json:"driver"` // "sim" or "lab"
-	Seed        uint64  `json:"seed"`   // the first; the others count up from it
-	Seeds       int     `json:"seeds"`
-	DurationMs  float64 `json:"duration_ms"` // includes the warm-up
-	WarmupMs    float64 `json:"warmup_ms"`
+	Version     int    `json:"version"`
+	Scenario    string `json:"scenario"`
+	Description string `json:"description,omitempty"`
+	Source      string `json:"-"`      // the scenario's text
+	Driver      string `json:"driver"` // "sim" or "lab"
+	Seed        uint64 `json:"seed"`   // the first; the others count up from it
+	Seeds       int    `json:"seeds"`
+
+	// Overrides are the changes that the command line made to the scenario.
+	Overrides []string `json:"overrides,omitempty"`
 
 	// Warnings say why the figures may mislead.
 	Warnings []string `json:"warnings,omitempty"`
@@ -23,10 +25,11 @@ type Results struct {
 
 // Result is what one variant gave after the warm-up. With several seeds each
 // float64 in it is their mean, which is why counts have that type too, and
-// Series and the CDFs are those of the first seed.
+// Series and the CDFs are those of the first seed. A field tagged "optional" is 0
+// where there was nothing to measure, and such a seed has no part in its mean.
 type Result struct {
 	Name        string  `json:"name"`
-	DurationMs  float64 `json:"duration_ms"`
+	DurationMs  float64 `json:"duration_ms"` // includes the warm-up
 	WarmupMs    float64 `json:"warmup_ms"`
 	GoodputGbps float64 `json:"goodput_gbps"`
 
@@ -35,7 +38,7 @@ type Result struct {
 	// leaf. The ratio leaves out links that carried nothing, and leaves that
 	// carried under a tenth of what the busiest did.
 	LoadImbalance float64 `json:"load_imbalance"`
-	LoadRatio     float64 `json:"load_ratio"`
+	LoadRatio     float64 `json:"load_ratio" figure:"optional"`
 
 	// MeanQueueBytes is the time average for the port where that is highest.
 	MeanQueueBytes float64 `json:"mean_queue_bytes"`
@@ -50,8 +53,7 @@ type Result struct {
 	// Bottleneck is the switch port, of any kind, with the highest utilisation.
 	Bottleneck PortResult `json:"bottleneck"`
 
-	// Lab holds what the lab measures of itself.
-	Lab map[string]float64 `json:"lab,omitempty"`
+	Lab LabResult `json:"lab,omitzero"`
 
 	Series *Series `json:"series,omitempty"`
 
@@ -88,11 +90,56 @@ type Counts struct {
 	// PacketHops counts each packet once for each link that it crossed.
 	PacketHops float64 `json:"packet_hops"`
 
-	// GRO and Tunnel hold the counters of those layers, by their names in snake
-	// case. A name that starts with "max_" is a level: the highest of any host's
-	// at the end.
-	GRO    map[string]float64 `json:"gro,omitempty"`
-	Tunnel map[string]float64 `json:"tunnel,omitempty"`
+	GRO    GROCounts    `json:"gro"`
+	Tunnel TunnelCounts `json:"tunnel"`
+}
+
+// GROCounts is what the hosts' coalescers did.
+type GROCounts struct {
+	FlushesByCause FlushCounts `json:"flushes_by_cause"`
+	Evictions      float64     `json:"evictions"`
+
+	// These two are the highest of any host's: the first over the whole run, and
+	// the second at its end.
+	PeakActiveFlows float64 `json:"peak_active_flows"`
+	OfoTimeoutUs    float64 `json:"ofo_timeout_us"`
+}
+
+// FlushCounts splits segments by why they were delivered, as gro.Flushes does.
+type FlushCounts struct {
+	Retransmission float64 `json:"retransmission"`
+	Size           float64 `json:"size"`
+	Flags          float64 `json:"flags"`
+	Mismatch       float64 `json:"mismatch"`
+	InseqTimeout   float64 `json:"inseq_timeout"`
+	OfoTimeout     float64 `json:"ofo_timeout"`
+	Eviction       float64 `json:"eviction"`
+}
+
+// TunnelCounts is what the hosts' tunnels did, as tunnel.Stats has it.
+type TunnelCounts struct {
+	Sent      float64 `json:"sent"`
+	Received  float64 `json:"received"`
+	Control   float64 `json:"control"`
+	Marked    float64 `json:"marked"`
+	Reordered float64 `json:"reordered"`
+	Lost      float64 `json:"lost"`
+	TimedOut  float64 `json:"timed_out"`
+	Late      float64 `json:"late"`
+	Probes    float64 `json:"probes"`
+	Failures  float64 `json:"failures"`
+	Dropped   float64 `json:"dropped"` // by the tunnel itself, for any reason
+}
+
+// LabResult says how well the machine kept up with a run in real time.
+type LabResult struct {
+	LatenessMeanUs float64 `json:"lateness_mean_us"`
+	LatenessP99Us  float64 `json:"lateness_p99_us"`
+	LatenessMaxUs  float64 `json:"lateness_max_us"`
+	ToleranceUs    float64 `json:"tolerance_us"`
+	Overruns       float64 `json:"overruns"`
+	CPU            float64 `json:"cpu"`        // from 0 to 1
+	Overloaded     float64 `json:"overloaded"` // 0 or 1
 }
 
 // RepathCounts splits changes of flow label by what caused them.
@@ -111,7 +158,7 @@ type TrafficResult struct {
 	Kind        string  `json:"kind"`
 	GoodputGbps float64 `json:"goodput_gbps"`
 
-	// Completions is of the RPCs, flows or incast rounds. Bulk traffic has none.
+	// Completions is of the RPCs, flows or incast rounds. Endless bulk has none.
 	Completions
 
 	// Unfinished counts those still under way at the end, which no time includes.
@@ -121,14 +168,14 @@ type TrafficResult struct {
 	Classes []SizeClass `json:"classes,omitempty"`
 
 	// The next six are for traffic whose connections last: the goodput of each
-	// connection and of each sending host, unless there are thousands, with Jain's
+	// connection and of each host that sends, unless there are thousands, with Jain's
 	// index and the unfairness, which is the highest less the lowest over the mean.
 	ConnectionGbps   []float64 `json:"connection_gbps,omitempty"`
-	Jain             float64   `json:"jain,omitempty"`
-	Unfairness       float64   `json:"unfairness,omitempty"`
+	Jain             float64   `json:"jain" figure:"optional"`
+	Unfairness       float64   `json:"unfairness"`
 	SenderGbps       []float64 `json:"sender_gbps,omitempty"`
-	SenderJain       float64   `json:"sender_jain,omitempty"`
-	SenderUnfairness float64   `json:"sender_unfairness,omitempty"`
+	SenderJain       float64   `json:"sender_jain" figure:"optional"`
+	SenderUnfairness float64   `json:"sender_unfairness"`
 
 	CDF []CDFPoint `json:"cdf,omitempty"`
 }
@@ -136,11 +183,11 @@ type TrafficResult struct {
 // Completions summarises completion times. All are 0 if nothing completed.
 type Completions struct {
 	Completed float64 `json:"completed"`
-	MeanUs    float64 `json:"mean_us"`
-	P50Us     float64 `json:"p50_us"`
-	P99Us     float64 `json:"p99_us"`
-	P999Us    float64 `json:"p999_us"`
-	MaxUs     float64 `json:"max_us"`
+	MeanUs    float64 `json:"mean_us" figure:"optional"`
+	P50Us     float64 `json:"p50_us" figure:"optional"`
+	P99Us     float64 `json:"p99_us" figure:"optional"`
+	P999Us    float64 `json:"p999_us" figure:"optional"`
+	MaxUs     float64 `json:"max_us" figure:"optional"`
 }
 
 // SizeClass is the flows of at least FromBytes and less than BelowBytes.
@@ -152,21 +199,21 @@ type SizeClass struct {
 	Unfinished float64 `json:"unfinished"`
 
 	// FlowGbps is the mean over the flows of size over completion time.
-	FlowGbps float64 `json:"flow_gbps"`
+	FlowGbps float64 `json:"flow_gbps" figure:"optional"`
 }
 
-// CDFPoint says that Share of the completions, from 0 to 1, took at most Us.
+// CDFPoint says that Share of the completions, from 0 to 1, took at most TimeUs.
 // The points of a CDF rise, and lie closer together in the tail.
 type CDFPoint struct {
-	Us    float64 `json:"us"`
-	Share float64 `json:"share"`
+	TimeUs float64 `json:"time_us"`
+	Share  float64 `json:"share"`
 }
 
 // PortResult is what one output port of a switch did.
 type PortResult struct {
 	Name           string  `json:"name"`        // such as "leaf0-spine1", "spine1-leaf0" or "leaf0-host3"
 	Utilisation    float64 `json:"utilisation"` // from 0 to 1
-	Gbps           float64 `json:"gbps"`        // on the wire
+	WireGbps       float64 `json:"wire_gbps"`   // of whole IP packets
 	MeanQueueBytes float64 `json:"mean_queue_bytes"`
 	Drops          float64 `json:"drops"`
 	Marks          float64 `json:"marks"`
@@ -190,8 +237,8 @@ type Series struct {
 
 // Line is one curve of a Series.
 type Line struct {
-	Name   string    `json:"name"`            // of the port or the traffic
-	Group  string    `json:"group,omitempty"` // the switch that a port belongs to, such as "leaf0"
+	Name   string    `json:"name"`             // of the port or the traffic
+	Switch string    `json:"switch,omitempty"` // that a port belongs to, such as "leaf0"
 	Values []float64 `json:"values"`
 }
 

@@ -53,6 +53,8 @@ type Scenario struct {
 	Source      string // the file's text
 	Seed        uint64
 	Variants    []*Variant
+
+	overrides []string // Options.Set
 }
 
 // Variant is one run, with every override made and every default filled in.
@@ -162,13 +164,3 @@ type Traffic struct {
 
 // Port returns the port on which receivers listen for the traffic of an index.
 func Port(traffic int) uint16 { return 5001 + uint16(traffic) }
-
-// Results returns the answer to the scenario, given that of each variant.
-func (s *Scenario) Results(driver string, variants []Result) *Results {
-	return &Results{
-		Version: ResultsVersion, Scenario: s.Name, Description: s.Description, Source: s.Source,
-		Driver: driver, Seed: s.Seed, Seeds: max(1, len(variants[0].Runs)),
-		DurationMs: variants[0].DurationMs, WarmupMs: variants[0].WarmupMs,
-		Warnings: warnings(variants), Variants: variants,
-	}
-}

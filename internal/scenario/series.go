@@ -25,7 +25,7 @@ func (m *Meter) series(ports []PortResult) *Series {
 			}
 		}
 	} else {
-		shown = highest(len(ports), mostPorts, func(i int) float64 { return ports[i].Gbps })
+		shown = highest(len(ports), mostPorts, func(i int) float64 { return ports[i].WireGbps })
 	}
 	for _, i := range shown {
 		s.Utilisation = append(s.Utilisation, m.ports[i].line(m.ports[i].utilisation, 1e4))
@@ -48,7 +48,7 @@ func highest(n, most int, score func(int) float64) []int {
 
 // line rounds samples to multiples of 1/scale, which keeps the JSON short.
 func (p *portMeter) line(samples []float32, scale float64) Line {
-	line := Line{Name: p.name, Group: p.group, Values: make([]float64, len(samples))}
+	line := Line{Name: p.name, Switch: p.owner, Values: make([]float64, len(samples))}
 	for i, sample := range samples {
 		line.Values[i] = math.Round(float64(sample)*scale) / scale
 	}

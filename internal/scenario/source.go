@@ -36,7 +36,7 @@ func newSource(w *Workload, index int, random *rand.Rand) *source {
 	t := &w.variant.Traffic[index]
 	s := &source{Traffic: t, index: index, w: w, random: random, stop: units.Time(t.Stop), arrival: float64(t.Start)}
 	s.pairs, s.record = newPairing(w.variant, t, random), newRecord(w.variant, t)
-	if t.Kind == Poisson {
+	if t.openLoop() && t.Size != nil {
 		s.stop = min(s.stop, w.end)
 	} else if t.Stop >= w.variant.Duration {
 		s.stop = units.Never // it is the background of flows that drain
@@ -150,7 +150,7 @@ func (s *source) begin(now units.Time, c *Connection, m message) {
 
 // openLoop reports whether messages start regardless of the network. They count
 // if they start after the warm-up, and those of a closed loop if they end after it.
-func (s *source) openLoop() bool { return s.Kind == Poisson || s.Kind == Bulk }
+func (t *Traffic) openLoop() bool { return t.Kind == Poisson || t.Kind == Bulk }
 
 func (s *source) awaits(m message) bool { return s.openLoop() && m.start >= s.w.warmup }
 

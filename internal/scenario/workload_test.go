@@ -4,6 +4,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -125,6 +126,38 @@ func TestBulkKeepsToItsRateAndTimes(t *testing.T) {
 	}
 }
 
+func TestNoTransferBeginsDuringTheDrain(t *testing.T) {
+	n := ideal(t, "kind = 'bulk', size = '1KB', connections = 1000, start = '109ms', start_spread = '2ms'", "drain=1s")
+	near(t, "the number completed", n.finish().Completed, 500, 0.1)
+}
+
+func TestSendersAreListedAsWritten(t *testing.T) {
+	// Host 0 cannot send to itself, so it is the last to get a connection.
+	r := ideal(t, "kind = 'bulk', rate = '3Gbps'", "traffic.from=0,1", "traffic.to=0,5").finish()
+	near(t, "host 0's goodput", r.SenderGbps[0], 1, 0.01)
+	near(t, "host 1's goodput", r.SenderGbps[1], 2, 0.01)
+}
+
+func TestWarningsSayWhatTheTimesLeaveOut(t *testing.T) {
+	for traffic, want := range map[string]string{
+		"kind = 'bulk'":                                                 "",
+		"kind = 'rpc', size = 1":                                        "",
+		"kind = 'bulk', size = 1, start = '20ms'":                       "",
+		"kind = 'bulk', size = 1":                                       "nothing of",
+		"kind = 'bulk', start = '1s'":                                   "nothing of",
+		"kind = 'rpc', size = 1, count = 2":                             "nothing of",
+		"kind = 'bulk', size = 1, start = '109.99ms'":                   "100% of the flows",
+		"kind = 'poisson', size = 1, rate = '8Mbps', start = '109.5ms'": "did not finish",
+	} {
+		n := ideal(t, traffic)
+		s := Scenario{Variants: []*Variant{n.w.variant}}
+		got := strings.Join(s.warnings([]Result{{Traffic: []TrafficResult{n.finish()}}}), "")
+		if !strings.Contains(got, want) || want == "" && got != "" {
+			t.Errorf("with %s: got %q, want %q", traffic, got, want)
+		}
+	}
+}
+
 func TestConnectionsSpreadEvenly(t *testing.T) {
 	v := &Variant{}
 	v.Fabric.HostsPerLeaf = 2
@@ -171,22 +204,23 @@ func TestQuantilesAgreeWithSorting(t *testing.T) {
 	near(t, "the 99th percentile", s.P99Us, times[98_999], 0.002)
 	near(t, "the maximum", s.MaxUs, times[99_999], 0)
 	for _, p := range h.cdf() {
-		near(t, "a point of the CDF", p.Us, times[int(math.Round(p.Share*1e5))-1], 0)
+		near(t, "a point of the CDF", p.TimeUs, times[int(math.Round(p.Share*1e5))-1], 0)
 	}
 }
 
 func TestCombineGivesMeansAndIntervals(t *testing.T) {
 	run := func(goodput, p99 float64) Result {
 		return Result{
-			Name: "v", GoodputGbps: goodput, Counts: Counts{GRO: map[string]float64{"evictions": goodput}}, Series: &Series{IntervalMs: goodput},
-			Traffic: []TrafficResult{{Completions: Completions{Completed: min(p99, 3), P99Us: p99}}},
+			Name: "v", GoodputGbps: goodput, Counts: Counts{GRO: GROCounts{Evictions: goodput}}, Series: &Series{IntervalMs: goodput},
+			Traffic: []TrafficResult{{Completions: Completions{Completed: min(p99, 3), P99Us: p99}, Classes: []SizeClass{{FlowGbps: p99}}}},
 		}
 	}
-	r := Combine([]Result{run(1, 10), run(2, 0), run(3, 20)})
+	r := combine([]Result{run(1, 10), run(2, 0), run(3, 20)})
 	near(t, "the mean", r.GoodputGbps, 2, 0)
-	near(t, "the mean of a counter", r.GRO["evictions"], 2, 0)
+	near(t, "the mean of a counter", r.GRO.Evictions, 2, 0)
 	near(t, "the interval", r.CI95.GoodputGbps, 4.303/math.Sqrt(3), 1e-9)
 	near(t, "the mean of the runs that completed anything", r.Traffic[0].P99Us, 15, 0)
+	near(t, "the mean rate of their flows", r.Traffic[0].Classes[0].FlowGbps, 15, 0)
 	near(t, "the mean number completed", r.Traffic[0].Completed, 2, 0)
 	if r.Name != "v" || len(r.Runs) != 3 || r.Series.IntervalMs != 1 || r.Runs[0].Series != nil {
 		t.Errorf("got %+v", r)

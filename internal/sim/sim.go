@@ -63,11 +63,7 @@ func Run(ctx context.Context, s *scenario.Scenario, o Options) (*scenario.Result
 	} else if err != nil {
 		return nil, err
 	}
-	var variants []scenario.Result
-	for ofVariant := range slices.Chunk(runs, seeds) {
-		variants = append(variants, scenario.Combine(ofVariant))
-	}
-	results := s.Results("sim", variants)
+	results := s.Results("sim", slices.Collect(slices.Chunk(runs, seeds)))
 	if slices.ContainsFunc(s.Variants, usesKernel) {
 		results.Warnings = append(results.Warnings, `the simulator has no kernel, so hosts with stack = "kernel" ran repath`)
 	}

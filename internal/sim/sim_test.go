@@ -107,7 +107,7 @@ func TestUtilisationFollowsAChangeOfRate(t *testing.T) {
 	r := run(t, twoHosts, "warmup=5ms", "traffic.kind=bulk", "sample_interval=5ms", "fabric.buffer=100KB",
 		"link=[{leaf=0, spine=0, rate='4Gbps'}, {leaf=0, spine=0, rate='1Gbps', at='12ms'}]", "host.min_rto=1ms")
 	near(t, "the utilisation", r.Uplinks[0].Utilisation, 1, 0.01)
-	near(t, "Gbit/s on the wire", r.Uplinks[0].Gbps, (7*4+8*1)/15.0, 0.01)
+	near(t, "Gbit/s on the wire", r.Uplinks[0].WireGbps, (7*4+8*1)/15.0, 0.01)
 	near(t, "the utilisation while it changes", r.Series.Utilisation[0].Values[2], 1, 0.01)
 }
 

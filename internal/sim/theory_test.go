@@ -138,10 +138,10 @@ func TestECMPCollisionsAreBinomial(t *testing.T) {
 		}
 		var total float64
 		for _, p := range r.Uplinks[:paths] {
-			total += p.Gbps
+			total += p.WireGbps
 		}
 		for _, p := range r.Uplinks[:paths] {
-			seen[min(int(math.Round(flows*p.Gbps/total)), 5)]++
+			seen[min(int(math.Round(flows*p.WireGbps/total)), 5)]++
 		}
 	}
 	var chiSquare float64

@@ -74,7 +74,12 @@ func (w *world) fire(now units.Time, timer int) {
 
 func (w *world) counts() (c scenario.Counts) {
 	for i := range w.hosts {
-		c.AddHost(w.hosts[i].path)
+		path := w.hosts[i].path
+		c.AddTCP(path.TCP.Stats())
+		c.AddGRO(path.GRO.Stats())
+		if path.Tunnel != nil {
+			c.AddTunnel(path.Tunnel.Stats())
+		}
 	}
 	return c
 }
