@@ -1,6 +1,8 @@
 package main
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"path/filepath"
 
@@ -39,11 +41,7 @@ func (f *experimentFlags) load(pathOrName string) (*scenario.Scenario, error) {
 	if f.seeds < 1 || f.seeds > scenario.MaxSeeds {
 		return nil, badUsage(fmt.Errorf("--seeds takes a number from 1 to %d", scenario.MaxSeeds))
 	}
-	options := scenario.Options{Builtin: scenarios.FS, Set: f.set, Only: f.only}
-	if f.seed != "" {
-		options.Set = append(options.Set, "seed="+f.seed)
-	}
-	s, err := scenario.Load(pathOrName, options)
+	s, err := scenario.Load(pathOrName, scenario.Options{Builtin: scenarios.FS, Set: f.set, Seed: f.seed, Only: f.only})
 	if err != nil {
 		return nil, badUsage(err)
 	}
@@ -58,11 +56,22 @@ func (f *experimentFlags) load(pathOrName string) (*scenario.Scenario, error) {
 	return s, nil
 }
 
+// explainStop words the error that ended the runs.
+func explainStop(err error) error {
+	if errors.Is(err, context.Canceled) {
+		return errors.New("interrupted; no results were written")
+	}
+	return err
+}
+
 // publish prints results, and saves them if asked.
 func (f *experimentFlags) publish(cmd *cobra.Command, r *scenario.Results) error {
 	show := report.Table
 	if f.json {
 		show = report.JSON
+		for _, warning := range r.Warnings { // a table has them under it
+			cmd.PrintErrln("Warning:", warning)
+		}
 	}
 	if err := show(cmd.OutOrStdout(), r); err != nil || f.out == "" {
 		return err

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -56,15 +55,8 @@ func runLab(cmd *cobra.Command, f *experimentFlags, name string) error {
 		runs++
 		cmd.PrintErrf("Run %d of %d: %s, seed %d, for %v\n", runs, f.seeds*len(s.Variants), v.Name, seed, v.Duration)
 	})
-	if errors.Is(err, context.Canceled) {
-		return errors.New("interrupted; no results were written")
-	} else if err != nil {
-		return err
-	}
-	if f.json { // the table has them under it
-		for _, warning := range results.Warnings {
-			cmd.PrintErrln("Warning:", warning)
-		}
+	if err != nil {
+		return explainStop(err)
 	}
 	return f.publish(cmd, results)
 }

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -72,7 +71,7 @@ one. The same file and seed always give the same results.`,
 func listScenarios(w io.Writer) error {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	for _, name := range scenario.Names(scenarios.FS) {
-		text, err := scenarios.FS.ReadFile(name + ".toml")
+		text, err := scenarios.FS.ReadFile(name + ".toml") // Load would prefer a file of that name
 		if err != nil {
 			return err
 		}
@@ -110,10 +109,8 @@ func (f *simFlags) simulate(cmd *cobra.Command, name string) error {
 	options.Progress, clearBar = progressBar(cmd.ErrOrStderr(), s.Name)
 	results, err := sim.Run(cmd.Context(), s, options)
 	clearBar()
-	if errors.Is(err, context.Canceled) {
-		return errors.New("interrupted; no results were written")
-	} else if err != nil {
-		return err
+	if err != nil {
+		return explainStop(err)
 	}
 	for _, path := range captures {
 		cmd.PrintErrln("Capture:", path)

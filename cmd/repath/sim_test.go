@@ -69,12 +69,24 @@ func TestSimRunsAPrintedScenarioAndWritesItsFiles(t *testing.T) {
 	}
 }
 
+func TestSimJSONRecordsOverridesAndWarnsOnStandardError(t *testing.T) {
+	out, errs, _ := runSim(t, append(brief, "collisions", "--json", "--seed", "9", "--set", "traffic.start=1s")...)
+	var got struct{ Overrides, Warnings []string }
+	if err := json.Unmarshal([]byte(out), &got); err != nil {
+		t.Fatal(err, errs)
+	}
+	if strings.Join(got.Overrides, " ") != "duration=2ms warmup=1ms traffic.start=1s" || len(got.Warnings) != 1 || !strings.Contains(errs, got.Warnings[0]) {
+		t.Errorf("got %q, and on standard error %q", got, errs)
+	}
+}
+
 func TestSimRefusesBadUsageWithStatus2(t *testing.T) {
 	for args, want := range map[string]string{
 		"":                                    "give one scenario",
 		"colisions":                           `did you mean "collisions"?`,
 		"collisions --seeds 0":                "--seeds takes",
 		"collisions --seed x":                 "not a whole number",
+		"collisions --set sweep.host.cc=bbr":  "only be written in the file",
 		"collisions --pcap 8":                 "numbered 0 to 7",
 		"collisions --only spary":             `did you mean "spray"?`,
 		"collisions --set fabric.leaves=1000": "out of range",

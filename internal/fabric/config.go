@@ -3,6 +3,7 @@ package fabric
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -80,6 +81,13 @@ type Config struct {
 
 // Hosts returns the number of hosts.
 func (c *Config) Hosts() int { return c.Leaves * c.HostsPerLeaf }
+
+// Marks reports whether any port ever has an ECN threshold.
+func (c *Config) Marks() bool {
+	return c.ECNThreshold != Size{} || slices.ContainsFunc(c.Changes, func(change Change) bool {
+		return change.ECNThreshold != nil && *change.ECNThreshold != Size{}
+	})
+}
 
 // baseRTT returns the propagation delay between hosts on two leaves and back,
 // over links that have not been changed.

@@ -61,6 +61,7 @@ func checkKernelHost(v *scenario.Variant, index int) (ignored []string, err erro
 	ignore("ack_delay", h.AckDelay != 0)
 	ignore("inseq_timeout", h.GRO.InseqTimeout != 0)
 	ignore("ofo_timeout", h.GRO.OfoTimeout != 0)
+	ignore("gro_flows", h.GRO.Flows != 0)
 	controllers := []string{h.CC}
 	for _, t := range v.Traffic {
 		if slices.Contains(t.From, index) || slices.Contains(t.To, index) {

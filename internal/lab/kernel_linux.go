@@ -74,7 +74,7 @@ func kernelSysctls(v *scenario.Variant, h *scenario.Host) map[string]string {
 		"net.ipv4.tcp_tw_reuse":        "1", // or short flows use up the ports
 		"net.ipv4.tcp_ecn":             "0",
 	}
-	if h.ECN != "off" && (h.ECN != "" || v.Fabric.ECNThreshold != fabric.Size{}) {
+	if h.ECN != "off" && (h.ECN != "" || v.Fabric.Marks()) {
 		sysctls["net.ipv4.tcp_ecn"] = "1"
 	}
 	if h.Path == "fixed" {

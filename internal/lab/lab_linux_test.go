@@ -219,6 +219,15 @@ func TestCheck(t *testing.T) {
 	}
 }
 
+func TestKernelHostsAskForECNIfAnyLinkMarks(t *testing.T) {
+	for link, want := range map[string]string{"loss=0.1": "0", "ecn_threshold='5pkt'": "1"} {
+		v := parse(t, slowNetwork+longFlow, "fabric.ecn_threshold=off", "link=[{leaf=0, spine=0, "+link+"}]").Variants[0]
+		if got := kernelSysctls(v, v.HostAt(0))["net.ipv4.tcp_ecn"]; got != want {
+			t.Errorf("with %s, tcp_ecn is %s", link, got)
+		}
+	}
+}
+
 func FuzzParseCounters(f *testing.F) {
 	f.Add("Tcp: MaxConn RetransSegs\nTcp: -1 7\n")
 	f.Add("Tcp: A B\nTcp: 1\nIp:")

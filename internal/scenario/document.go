@@ -75,6 +75,16 @@ func (n *node) name() string {
 	return ""
 }
 
+// hasValue reports whether the keys lead to something other than a table.
+func (n *node) hasValue(keys ...string) bool {
+	for _, key := range keys {
+		if n = n.fields[key]; n == nil {
+			return false
+		}
+	}
+	return n.kind != tableNode
+}
+
 // Both are far past what a scenario has.
 const (
 	maxDepth = 16

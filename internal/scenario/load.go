@@ -21,6 +21,9 @@ type Options struct {
 	// in every variant, and one for a key that is swept replaces the sweep.
 	Set []string
 
+	// Seed replaces the scenario's, unless it is empty.
+	Seed string
+
 	// Only names the variants to keep. The name of a [[variant]] keeps all of its
 	// sweep. Without any, all are kept.
 	Only []string
@@ -79,9 +82,12 @@ func Parse(path string, text []byte, o Options) (*Scenario, error) {
 		if err != nil {
 			return nil, err
 		}
+		if n.fields["variant"] != nil || n.fields["sweep"] != nil {
+			return nil, n.at.errorf("variants and sweeps can only be written in the file; --set changes a key in all of them")
+		}
 		settings = append(settings, n)
 	}
-	dropSwept(doc, settings)
+	doc = withoutSetSweeps(doc, settings)
 	all, err := recipes(doc)
 	if err != nil {
 		return nil, err
@@ -104,6 +110,11 @@ func Parse(path string, text []byte, o Options) (*Scenario, error) {
 			return nil, err
 		}
 		s.Variants = append(s.Variants, v)
+	}
+	if o.Seed != "" {
+		if s.Seed, err = parseSeed(o.Seed); err != nil {
+			return nil, fmt.Errorf("--seed: %w", err)
+		}
 	}
 	return s, nil
 }

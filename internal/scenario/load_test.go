@@ -140,6 +140,8 @@ func TestErrorsGiveTheLineAndTheWayOut(t *testing.T) {
 		{`"5us"`, `"5Gbps"`, `line 11: link_delay: unknown unit "Gbps" for a time`},
 		{`"256pkt"`, `256`, `line 12: buffer: "256" needs a unit: "256pkt"`},
 		{`"256pkt"`, `"1KB"`, `does not fit the fabric's buffer`},
+		{`at = "500ms"`, `buffer = "1KB"`, `does not fit the fabric's buffer of 1KB`},
+		{`"16KB"`, `"2TB"`, `line 35: size: "2TB" is out of range: the limits are 1B and 1TB`},
 		{`"dctcp"`, `"dctpc"`, `line 23: cc: unknown value "dctpc"; did you mean "dctcp"?`},
 		{`"6-11"`, `"6-12"`, `line 33: to: host 12 is out of range: they are numbered 0 to 11`},
 		{`"6-11"`, `"11-6"`, `line 33: to: "11-6" is not a host number or a rising range`},
@@ -237,6 +239,24 @@ func TestSweepsCrossTheVariants(t *testing.T) {
 	s, err := Parse("", []byte(text), Options{Only: []string{"plb", want[0]}})
 	if err != nil || !slices.Equal(variantNames(s), []string{want[0], want[2], want[3]}) {
 		t.Errorf("got %v, %v", s, err)
+	}
+}
+
+func TestASettingReplacesASweepWhicheverNamesTheTable(t *testing.T) {
+	const second = "[[traffic]]\nkind = 'bulk'\nfrom = 0\nto = 6\n"
+	for _, c := range []struct {
+		more, swept, set string
+		variants         int
+	}{
+		{"", "traffic.small.size", "traffic.size", 2},
+		{"", "traffic.size", "traffic.small.size", 2},
+		{"", "traffic.size", "traffic.response", 4},
+		{second, "traffic.size", "traffic.small.size", 4}, // the other still varies
+	} {
+		s := parse(t, sample+c.more+"[sweep]\n"+c.swept+" = [1, 2]\n", c.set+"=3")
+		if len(s.Variants) != c.variants {
+			t.Errorf("%s swept and %s set: got %q", c.swept, c.set, variantNames(s))
+		}
 	}
 }
 

@@ -45,11 +45,12 @@ var (
 	}
 	sizes = dimension{
 		noun:  "size",
-		usual: []string{"B", "KB", "MB", "GB", "KiB", "MiB", "GiB"},
+		usual: []string{"B", "KB", "MB", "GB", "TB", "KiB", "MiB", "GiB"},
 		scale: withBareNumbers(prefixed("b byte bytes", map[string]float64{
-			"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "kilo": 1e3, "mega": 1e6, "giga": 1e9, "ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30,
+			"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "kilo": 1e3, "mega": 1e6, "giga": 1e9,
+			"ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30,
 		})),
-		ambiguous: regexp.MustCompile(`^[KMG]i?b$`),
+		ambiguous: regexp.MustCompile(`^[KMGT]i?b$`),
 	}
 	packetCounts = dimension{scale: spellings(map[string]float64{"p pkt pkts packet packets": 1})}
 	numbers      = dimension{noun: "number", usual: []string{"%"}, scale: map[string]float64{"": 1, "%": 0.01}}
@@ -146,7 +147,7 @@ func parseBool(text string) (bool, error) {
 // formatBytes uses the largest decimal unit that divides n.
 func formatBytes(n units.Bytes) string {
 	unit := 0
-	for ; n != 0 && n%1000 == 0 && unit < 3; unit++ {
+	for ; n != 0 && n%1000 == 0 && unit < 4; unit++ {
 		n /= 1000
 	}
 	return strconv.FormatInt(int64(n), 10) + sizes.usual[unit]

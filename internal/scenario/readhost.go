@@ -6,7 +6,6 @@ import (
 
 	"github.com/repath-net/repath/cc"
 	"github.com/repath-net/repath/gro"
-	"github.com/repath-net/repath/internal/fabric"
 	"github.com/repath-net/repath/internal/packet"
 	"github.com/repath-net/repath/internal/units"
 	"github.com/repath-net/repath/plb"
@@ -24,10 +23,11 @@ func (h *Host) Tunnelled() bool { return slices.Contains(tunnelPaths, h.Path) }
 // readHosts reads [host], and each [[host_group]] on top of it.
 func (l *loader) readHosts(top *section, v *Variant) {
 	v.host = Host{
-		Stack: RepathStack, ShallowECN: marks(&v.Fabric),
+		Stack: RepathStack, ShallowECN: v.Fabric.Marks(),
 		MTU: 1500, Coalesce: 10 * time.Microsecond,
 	}
-	top.child("host", func(s *section) { readHost(s, &v.host, &v.Fabric) })
+	buffer := smallestBuffer(&v.Fabric)
+	top.child("host", func(s *section) { readHost(s, &v.host, buffer) })
 	if l.spend(top, "fabric", v.Fabric.Hosts()/8); top.err == nil {
 		v.longestRTT = longestRTT(&v.Fabric, v.host.MTU)
 	}
@@ -37,7 +37,7 @@ func (l *loader) readHosts(top *section, v *Variant) {
 		s.name(new(string))
 		s.require("hosts", `"0-3"`)
 		hosts := s.numbered("hosts", "host", v.Fabric.Hosts())
-		readHost(s, &h, &v.Fabric)
+		readHost(s, &h, buffer)
 		l.spend(s, "hosts", 4*len(hosts))
 		for _, host := range hosts {
 			if v.grouped[host] != nil {
@@ -48,14 +48,7 @@ func (l *loader) readHosts(top *section, v *Variant) {
 	})
 }
 
-// marks reports whether any port of a fabric has an ECN threshold.
-func marks(f *fabric.Config) bool {
-	return f.ECNThreshold != fabric.Size{} || slices.ContainsFunc(f.Changes, func(c fabric.Change) bool {
-		return c.ECNThreshold != nil && *c.ECNThreshold != fabric.Size{}
-	})
-}
-
-func readHost(s *section, h *Host, f *fabric.Config) {
+func readHost(s *section, h *Host, switchBuffer units.Bytes) {
 	const minMTU, minBuffer = 1280, 4 * units.KiB
 	s.choice("stack", &h.Stack, RepathStack, KernelStack)
 
@@ -70,10 +63,10 @@ func readHost(s *section, h *Host, f *fabric.Config) {
 	s.int("plb_n", &h.PLB.N, 1, 1e6)
 	s.duration("plb_pause", &h.PLB.Pause, time.Nanosecond, maxDuration)
 	s.bytes("repath_every", &h.PLB.Every, 1, maxFlowSize)
-	s.int("rate_packets", &h.Tunnel.RatePackets, 2, 1000)
-	s.duration("explore", &h.Tunnel.Explore, 0, maxDuration)
-	s.duration("reorder_timeout", &h.Tunnel.ReorderTimeout, 0, time.Minute)
-	s.bytes("reorder_buffer", &h.Tunnel.ReorderBuffer, minBuffer, maxBuffer)
+	s.int("tunnel_rate_packets", &h.Tunnel.RatePackets, 2, 1000)
+	s.duration("tunnel_explore", &h.Tunnel.Explore, 0, maxDuration)
+	s.duration("tunnel_reorder_timeout", &h.Tunnel.ReorderTimeout, 0, time.Minute)
+	s.bytes("tunnel_reorder_buffer", &h.Tunnel.ReorderBuffer, minBuffer, maxBuffer)
 
 	mode := h.GRO.Mode.String()
 	s.choice("gro", &mode, gro.Juggler.String(), gro.Plain.String(), gro.Off.String())
@@ -93,8 +86,8 @@ func readHost(s *section, h *Host, f *fabric.Config) {
 
 	mtu := units.Bytes(h.MTU)
 	s.bytes("mtu", &mtu, minMTU, packet.MaxLen)
-	if h.MTU = int(mtu); f.Buffer.Bytes != 0 && f.Buffer.Bytes < mtu {
-		s.fail("mtu", "a packet of %d bytes does not fit the fabric's buffer of %s", mtu, formatBytes(f.Buffer.Bytes))
+	if h.MTU = int(mtu); switchBuffer < mtu {
+		s.fail("mtu", "a packet of %d bytes does not fit the fabric's buffer of %s", mtu, formatBytes(switchBuffer))
 	}
 	s.bytes("max_burst", &h.MaxBurst, 1, 64*units.KiB)
 	s.duration("coalesce", &h.Coalesce, 0, time.Second)

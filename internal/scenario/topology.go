@@ -51,6 +51,17 @@ func hostRates(c *fabric.Config) func(host int) units.Rate {
 	}
 }
 
+// smallestBuffer returns the fewest bytes that any switch port is ever limited to.
+func smallestBuffer(c *fabric.Config) units.Bytes {
+	least := cmp.Or(c.Buffer.Bytes, maxBuffer)
+	for _, change := range c.Changes {
+		if change.Buffer != nil {
+			least = min(least, cmp.Or(change.Buffer.Bytes, maxBuffer))
+		}
+	}
+	return least
+}
+
 // longestRTT returns how long a full packet and its acknowledgment take on the
 // longest path of an empty fabric, with each link at the worst that it ever is.
 func longestRTT(c *fabric.Config, mtu int) time.Duration {

@@ -86,26 +86,55 @@ func cross(all []recipe, n *node, path []string) (crossed []recipe, err error) {
 	return crossed, nil
 }
 
-// dropSwept takes the keys that the command line sets out of the sweep.
-func dropSwept(doc *node, settings []*node) {
-	var drop func(parent *node, key string, setting *node)
-	drop = func(parent *node, key string, setting *node) {
-		swept := parent.fields[key]
-		if swept == nil || (swept.kind == tableNode) != (setting.kind == tableNode) {
-			return
+// withoutSetSweeps takes the keys that the command line sets out of the sweep,
+// which would otherwise repeat one run under names that are not true of it.
+func withoutSetSweeps(doc *node, settings []*node) *node {
+	var prune func(n *node, path []string) *node
+	prune = func(n *node, path []string) *node {
+		if n.kind != tableNode && slices.ContainsFunc(settings, func(s *node) bool { return replaces(s, path, doc) }) {
+			return nil
 		}
-		for _, inner := range setting.keys {
-			drop(swept, inner, setting.fields[inner])
+		if len(n.keys) == 0 {
+			return n
 		}
-		if len(swept.keys) == 0 {
-			*parent = *parent.without(key)
+		kept := newTable(n.at)
+		for _, key := range n.keys {
+			if child := prune(n.fields[key], append(slices.Clip(path), key)); child != nil {
+				kept.set(key, child)
+			}
+		}
+		if len(kept.keys) == 0 {
+			return nil
+		}
+		return kept
+	}
+	pruned := doc.without("sweep")
+	if sweep := doc.fields["sweep"]; sweep != nil {
+		if sweep = prune(sweep, nil); sweep != nil {
+			pruned.set("sweep", sweep)
 		}
 	}
-	for _, setting := range settings {
-		drop(doc, "sweep", setting)
-	}
+	return pruned
 }
 
+// replaces reports whether a setting leaves nothing of a change to the key at
+// path. In a list, either of the two may name the table or leave its name out.
+func replaces(setting *node, path []string, doc *node) bool {
+	switch {
+	case setting.hasValue(path...):
+		return true
+	case len(path) < 2 || !slices.Contains(listKeys, path[0]):
+		return false
+	case len(path) == 3:
+		return setting.hasValue(path[0], path[2])
+	}
+	tables := tablesOf(doc.fields[path[0]])
+	addsTables := func(variant *node) bool { return variant.hasValue(path[0]) }
+	return len(tables) == 1 && !slices.ContainsFunc(tablesOf(doc.fields["variant"]), addsTables) &&
+		setting.hasValue(path[0], tables[0].name(), path[1])
+}
+
+// keep returns the recipes that only names, or all if it names none.
 func keep(all []recipe, only []string) ([]recipe, error) {
 	if len(only) == 0 {
 		return all, nil
