@@ -36,7 +36,7 @@ type Conn struct {
 	readers, writers sleepers
 	keepAlive        tcp.KeepAlive
 	linger           time.Duration // negative unless SetLinger has set it
-	closed           bool
+	closed, readShut bool
 }
 
 // newConn is called with the shard's lock.
@@ -70,7 +70,9 @@ func (c *Conn) take(slices []packet.Slice, limit int) ([]packet.Slice, error) {
 	}
 	err := c.await(&c.readers, readable)
 	if err == nil {
-		slices, err = c.tcp.ReadSlices(sh.stack.now(), slices, limit)
+		if slices, err = c.tcp.ReadSlices(sh.stack.now(), slices, limit); err == nil && len(slices) == 0 {
+			err = io.EOF // after CloseRead
+		}
 	}
 	return slices, c.opError("read", err)
 }
@@ -157,6 +159,15 @@ func (c *Conn) push(large, partial bool) {
 	if sh.flushBriefly(); polls && !sh.busy.active {
 		sh.busy.glance(&c.writers)
 	}
+}
+
+// CloseRead has Read return io.EOF where it would wait. As on Linux, the peer is
+// not told, and what it sends can still be read.
+func (c *Conn) CloseRead() error {
+	return c.control("close", func(tcp.Time) {
+		c.readShut = true
+		c.readers.wake.Broadcast()
+	})
 }
 
 // CloseWrite tells the peer that no more data will come. Reading goes on.

@@ -323,3 +323,20 @@ func TestOwnControllerIsListed(t *testing.T) {
 		t.Errorf("got %+v", conns)
 	}
 }
+
+func TestCloseReadEndsAWaitingReadAndLeavesWritingAlone(t *testing.T) {
+	near, far := connected(t)
+	read := make(chan error)
+	go func() {
+		_, err := near.Read(make([]byte, 1))
+		read <- err
+	}()
+	if err := near.CloseRead(); err != nil {
+		t.Fatal(err)
+	}
+	if err := <-read; !errors.Is(err, io.EOF) {
+		t.Errorf("Read: %v", err)
+	}
+	must(near.Write([]byte("x")))
+	must(io.ReadFull(far, make([]byte, 1)))
+}

@@ -35,7 +35,9 @@ func (c *Conn) reached(g goal) bool {
 	var err error
 	switch g {
 	case readable:
-		n, err = c.tcp.Readable()
+		if n, err = c.tcp.Readable(); c.readShut {
+			return true
+		}
 	case writable:
 		n, err = c.tcp.Writable()
 	case opened:

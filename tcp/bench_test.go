@@ -18,7 +18,7 @@ func BenchmarkAck(b *testing.B) {
 			w.rate, w.delay, w.loss = rate, 25*time.Millisecond, 0.001
 			client, server := w.connect(b)
 			stream := func() bool {
-				must(client.WriteZeros(w.now, math.MaxInt))
+				must(client.writeZeros(w.now, math.MaxInt))
 				must(server.Discard(w.now, math.MaxInt))
 				return false
 			}

@@ -152,19 +152,6 @@ func (c *Conn) WriteSlice(_ Time, s Slice) error {
 	return nil
 }
 
-// WriteZeros is Write for up to n zero bytes, which take no memory.
-func (c *Conn) WriteZeros(_ Time, n int) (int, error) {
-	room, err := c.Writable()
-	n = min(n, room)
-	for left := n; left > 0; {
-		zeros := packet.Zeros(left)
-		c.snd.buffer.Append(zeros)
-		left -= len(zeros.B)
-	}
-	c.wrote(n)
-	return n, err
-}
-
 // Readable returns how much can be read now. If that is nothing and no more
 // will come, it returns io.EOF or the reason for the failure.
 func (c *Conn) Readable() (int, error) {

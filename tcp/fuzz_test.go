@@ -58,7 +58,7 @@ func (s *script) act(step []byte) {
 	near := func(b byte) int { return int(int8(b)) * []int{0, 1, 250, 97}[b&3] / 2 }
 	switch una := c.snd.una.Sub(s.ours); step[0] % 16 {
 	case 0, 1, 2:
-		_, _ = c.WriteZeros(s.now, int(step[1])*int(step[2])*3)
+		_, _ = c.writeZeros(s.now, int(step[1])*int(step[2])*3)
 	case 3:
 		_, _ = c.Discard(s.now, int(step[1])*100)
 	case 4, 5:

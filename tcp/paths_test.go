@@ -100,8 +100,8 @@ func TestBuffersGrowToFillALongPath(t *testing.T) {
 func TestBothWindowsShutCauseNoExchange(t *testing.T) {
 	w := newWire(t, 1, Config{MaxReceiveBuffer: 16 << 10})
 	client, server := w.connect(t)
-	must(client.WriteZeros(w.now, 100_000))
-	must(server.WriteZeros(w.now, 100_000))
+	must(client.writeZeros(w.now, 100_000))
+	must(server.writeZeros(w.now, 100_000))
 	w.run(time.Hour, func() bool { return false })
 	if n := w.engines[0].Stats().PacketsSent; n > 200 || client.Err() != nil {
 		t.Errorf("%d packets in an hour, error %v", n, client.Err())

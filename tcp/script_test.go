@@ -288,7 +288,7 @@ func (s *script) icmp(problem packet.Problem, mtu, from int) *script {
 
 func (s *script) write(n int) *script {
 	s.t.Helper()
-	if got, err := s.conn.WriteZeros(s.now, n); got != n {
+	if got, err := s.conn.writeZeros(s.now, n); got != n {
 		s.t.Fatalf("wrote %d of %d: %v", got, n, err)
 	}
 	return s

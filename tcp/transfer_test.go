@@ -234,3 +234,14 @@ func TestCleanPathIsFilledWithoutRetransmission(t *testing.T) {
 		}
 	}
 }
+
+// writeZeros is Write for up to n zero bytes, which take no memory.
+func (c *Conn) writeZeros(now Time, n int) (written int, err error) {
+	room, err := c.Writable()
+	for n = min(n, room); written < n && err == nil; {
+		zeros := packet.Zeros(n - written)
+		written += len(zeros.B)
+		err = c.WriteSlice(now, zeros)
+	}
+	return written, err
+}

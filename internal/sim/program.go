@@ -104,9 +104,11 @@ func (e *end) Ready(now units.Time) {
 }
 
 func (e *end) write(now units.Time) {
-	if e.unsent > 0 {
-		n, _ := e.conn.WriteZeros(now, int(min(e.unsent, math.MaxInt32))) // Ready sees any failure
-		e.unsent -= units.Bytes(n)
+	room, _ := e.conn.Writable() // Ready sees any failure
+	for room = int(min(units.Bytes(room), e.unsent)); room > 0; {
+		zeros := packet.Zeros(room)
+		room, e.unsent = room-len(zeros.B), e.unsent-units.Bytes(len(zeros.B))
+		_ = e.conn.WriteSlice(now, zeros)
 	}
 }
 
