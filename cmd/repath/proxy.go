@@ -123,15 +123,15 @@ func (f *proxyFlags) run(cmd *cobra.Command) (err error) {
 		return printChanges(cmd, c.Uplink)
 	}
 	// A port that is taken is found out before the host is touched.
-	sockets, err := f.frontEnds.Open()
+	listeners, err := f.frontEnds.Open()
 	if err != nil {
 		return err
 	}
-	defer sockets.Close()
-	return withNode(cmd.Context(), c, func(ctx context.Context, n *node.Node) error { return f.serve(ctx, n, sockets, c.Logger) })
+	defer listeners.Close()
+	return withNode(cmd.Context(), c, func(ctx context.Context, n *node.Node) error { return f.serve(ctx, n, listeners, c.Logger) })
 }
 
-func (f *proxyFlags) serve(ctx context.Context, n *node.Node, sockets *proxy.Sockets, logger *slog.Logger) error {
+func (f *proxyFlags) serve(ctx context.Context, n *node.Node, listeners *proxy.Listeners, logger *slog.Logger) error {
 	stopMetrics, err := f.serveMetrics(n)
 	if err != nil {
 		return err
@@ -149,8 +149,8 @@ func (f *proxyFlags) serve(ctx context.Context, n *node.Node, sockets *proxy.Soc
 			return fmt.Errorf("--capture: %w", err)
 		}
 	}
-	server.Serve(sockets)
-	logger.Info("listening", "listen", sockets.Addr().String(), "device", n.Uplink.Device.Name(), "mode", n.Uplink.Mode, "addrs", n.Uplink.Addrs)
+	server.Serve(listeners)
+	logger.Info("listening", "listen", listeners.Addr().String(), "device", n.Uplink.Device.Name(), "mode", n.Uplink.Mode, "addrs", n.Uplink.Addrs)
 	notifySystemd("READY=1")
 
 	<-ctx.Done()

@@ -75,10 +75,3 @@ func judgeECN(answers []answer) Finding {
 	}
 	return Finding{"path ECN", OK, "the ECN bits survive as far as routers answered; whether switches mark shows only under load", ""}
 }
-
-const (
-	probeLabels = 24
-	probePort   = 33434 // traceroute's
-	maxHops     = 24
-	maxSilence  = 3 // hops in a row that may fail to answer
-)

@@ -20,6 +20,11 @@ const (
 	ipv6FlowInfo = 11 // IPV6_FLOWINFO, from linux/in6.h
 	ect0         = 2
 
+	probeLabels = 24
+	probePort   = 33434 // traceroute's
+	maxHops     = 24
+	maxSilence  = 3 // hops in a row that may fail to answer
+
 	probeGap   = 4 * time.Millisecond
 	answerWait = 400 * time.Millisecond
 )

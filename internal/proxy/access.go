@@ -19,15 +19,6 @@ type Access struct {
 	Allow []netip.Prefix
 }
 
-// Secret is a password. It does not show when it is printed or logged.
-type Secret string
-
-// String hides s.
-func (Secret) String() string { return "(hidden)" }
-
-// MarshalText hides s.
-func (s Secret) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
-
 func (a Access) admits(client netip.Addr) bool {
 	return len(a.Allow) == 0 || client.IsLoopback() ||
 		slices.ContainsFunc(a.Allow, func(p netip.Prefix) bool { return p.Contains(client) })

@@ -3,7 +3,6 @@ package proxy
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"os"
@@ -19,25 +18,6 @@ import (
 type Target struct {
 	Host string // a name, or an address without brackets
 	Port uint16
-}
-
-// ParseTarget reads HOST:PORT.
-func ParseTarget(s string) (Target, error) {
-	host, service, err := net.SplitHostPort(s)
-	if err != nil || host == "" {
-		return Target{}, fmt.Errorf("%q is not HOST:PORT, such as db.example:5432 or [2001:db8::1]:80", s)
-	}
-	port, err := ParsePort(service)
-	return Target{host, port}, err
-}
-
-// ParsePort reads a port number other than zero.
-func ParsePort(s string) (uint16, error) {
-	port, err := strconv.ParseUint(s, 10, 16)
-	if err != nil || port == 0 {
-		return 0, fmt.Errorf("%q is not a port from 1 to 65535", s)
-	}
-	return uint16(port), nil
 }
 
 func targetOf(a netip.AddrPort) Target { return Target{a.Addr().String(), a.Port()} }

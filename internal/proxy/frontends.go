@@ -1,16 +1,11 @@
 package proxy
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
-	"os"
 	"slices"
 	"strings"
-
-	"github.com/repath-net/repath/internal/textfile"
 )
 
 // FrontEnds is what an operator has asked the proxy to serve.
@@ -28,91 +23,6 @@ type Forwarding struct{ Listen, To Target }
 type Exposure struct {
 	Port uint16
 	To   Target
-}
-
-// ParseListen reads ADDR:PORT, :PORT for every address, or PORT for loopback.
-// Port 0 picks a free one.
-func ParseListen(s string) (Target, error) {
-	host, port, err := net.SplitHostPort(s)
-	if !strings.Contains(s, ":") {
-		host, port, err = "localhost", s, nil
-	}
-	if strings.EqualFold(host, "localhost") {
-		host = "127.0.0.1"
-	}
-	if _, notAddr := netip.ParseAddr(host); err != nil || host != "" && notAddr != nil {
-		return Target{}, fmt.Errorf("%q is not an address and port, such as 127.0.0.1:1080 or [::1]:1080", s)
-	}
-	if port == "0" {
-		return Target{Host: host}, nil
-	}
-	number, err := ParsePort(port)
-	return Target{host, number}, err
-}
-
-// ParseForward reads LOCAL=REMOTE.
-func ParseForward(s string) (f Forwarding, err error) {
-	local, remote, ok := strings.Cut(s, "=")
-	if !ok {
-		return f, fmt.Errorf("%q is not LOCAL=REMOTE, such as 5432=db.example:5432", s)
-	}
-	if f.Listen, err = ParseListen(strings.TrimSpace(local)); err != nil {
-		return f, err
-	}
-	f.To, err = ParseTarget(strings.TrimSpace(remote))
-	return f, err
-}
-
-// ParseExposure reads PORT=TARGET. A target with no host is on loopback.
-func ParseExposure(s string) (e Exposure, err error) {
-	port, target, ok := strings.Cut(s, "=")
-	if !ok {
-		return e, fmt.Errorf("%q is not PORT=TARGET, such as 8080=127.0.0.1:80", s)
-	}
-	if e.Port, err = ParsePort(strings.TrimSpace(port)); err != nil {
-		return e, err
-	}
-	target = strings.TrimSpace(target)
-	if bare := strings.TrimPrefix(target, ":"); !strings.Contains(bare, ":") {
-		if number, err := ParsePort(bare); err == nil {
-			return Exposure{e.Port, Target{"127.0.0.1", number}}, nil
-		}
-	}
-	e.To, err = ParseTarget(target)
-	return e, err
-}
-
-// ParsePrefix reads a prefix, or one address.
-func ParsePrefix(s string) (netip.Prefix, error) {
-	prefix, err := netip.ParsePrefix(s)
-	if addr, notAddr := netip.ParseAddr(s); notAddr == nil {
-		prefix, err = addr.Prefix(addr.BitLen())
-	}
-	if err != nil || prefix.Addr().Is4In6() {
-		return netip.Prefix{}, fmt.Errorf("%q is not a prefix, such as 2001:db8::/32 or 192.0.2.0/24", s)
-	}
-	return prefix.Masked(), nil
-}
-
-// PasswordVariable is the environment variable that may hold the password.
-const PasswordVariable = "REPATH_PASSWORD"
-
-// ReadPassword returns the one line in the file, or without a file the value
-// of PasswordVariable. An empty one is an error, and never an open proxy.
-func ReadPassword(file string) (Secret, error) {
-	source := "$" + PasswordVariable
-	password, set := os.LookupEnv(PasswordVariable)
-	if file != "" {
-		text, err := textfile.Read(file, 4096)
-		if err != nil {
-			return "", fmt.Errorf("--password-file: %w", err)
-		}
-		source, password, set = file, strings.Trim(string(text), "\n"), true
-	}
-	if set && (password == "" || len(password) > 255 || strings.Contains(password, "\n")) {
-		return "", fmt.Errorf("%s must hold a password of 1 to 255 bytes, on one line", source)
-	}
-	return Secret(password), nil
 }
 
 // Check refuses front ends that would be open to strangers, or that conflict.
@@ -162,55 +72,4 @@ func (t Target) onThisHost() bool {
 func (t Target) covers(other Target) bool {
 	addr, _ := netip.ParseAddr(t.Host)
 	return t.Host == "" || addr.IsUnspecified() || t.Host == other.Host || t.onLoopback() && !other.onLoopback()
-}
-
-// Sockets are the kernel's listeners for some FrontEnds.
-type Sockets struct {
-	listeners []net.Listener // that of the proxy's clients, then one for each forward
-	forwards  []Forwarding
-}
-
-// Open binds the ports.
-func (f FrontEnds) Open() (*Sockets, error) {
-	s := &Sockets{forwards: f.Forwards}
-	err := s.listen("--listen", f.Listen)
-	for _, forward := range f.Forwards {
-		err = errors.Join(err, s.listen("--forward", forward.Listen))
-	}
-	if err != nil {
-		s.Close()
-		return nil, err
-	}
-	return s, nil
-}
-
-func (s *Sockets) listen(flag string, at Target) error {
-	network := "tcp"
-	if at.Host == "0.0.0.0" {
-		network = "tcp4" // package net would take IPv6 too
-	}
-	ln, err := (&net.ListenConfig{KeepAliveConfig: probes}).Listen(context.Background(), network, at.String())
-	if err != nil {
-		return fmt.Errorf("%w; choose another address with %s", err, flag)
-	}
-	s.listeners = append(s.listeners, ln)
-	return nil
-}
-
-// Addr returns where SOCKS5 and HTTP clients connect.
-func (s *Sockets) Addr() net.Addr { return s.listeners[0].Addr() }
-
-// Close closes the listeners.
-func (s *Sockets) Close() {
-	for _, ln := range s.listeners {
-		_ = ln.Close()
-	}
-}
-
-// Serve starts a front end on each of the sockets.
-func (s *Server) Serve(sockets *Sockets) {
-	s.ServeClients(sockets.listeners[0])
-	for i, forward := range sockets.forwards {
-		s.Forward(sockets.listeners[1+i], forward.To)
-	}
 }
