@@ -142,6 +142,7 @@ func TestErrorsGiveTheLineAndTheWayOut(t *testing.T) {
 		{`"256pkt"`, `"1KB"`, `does not fit the fabric's buffer`},
 		{`at = "500ms"`, `buffer = "1KB"`, `does not fit the fabric's buffer of 1KB`},
 		{`"16KB"`, `"2TB"`, `line 35: size: "2TB" is out of range: the limits are 1B and 1TB`},
+		{`min_rto = "5ms"`, `send_buffer = 1`, `the limits are 4KiB and 1GiB`},
 		{`"dctcp"`, `"dctpc"`, `line 23: cc: unknown value "dctpc"; did you mean "dctcp"?`},
 		{`"6-11"`, `"6-12"`, `line 33: to: host 12 is out of range: they are numbered 0 to 11`},
 		{`"6-11"`, `"11-6"`, `line 33: to: "11-6" is not a host number or a rising range`},
@@ -222,6 +223,13 @@ path = "plb"
 	}
 	if in, out := more.HostAt(1), more.HostAt(2); in.Path != "plb" || in.CC != "dctcp" || out.Path != "fixed" {
 		t.Errorf("got %+v in the group and %+v outside", in, out)
+	}
+}
+
+func TestATrafficWithoutANameGoesByItsKind(t *testing.T) {
+	s := parse(t, strings.Replace(sample, `name = "small"`, "", 1), "traffic.rpc.connections=7")
+	if got := s.Variants[0].Traffic[0]; got.Name != "rpc" || got.Connections != 7 {
+		t.Errorf("got %+v", got)
 	}
 }
 

@@ -1,6 +1,9 @@
 package scenario
 
-import "slices"
+import (
+	"slices"
+	"strings"
+)
 
 // listKeys are the top-level keys that hold lists of tables.
 var listKeys = []string{"link", "host_group", "traffic"}
@@ -52,7 +55,7 @@ func tablesOf(n *node) []*node {
 func overrideList(key string, base []*node, change *node) ([]*node, error) {
 	list := slices.Clone(base)
 	named := func(name string) int {
-		return slices.IndexFunc(list, func(n *node) bool { return name != "" && n.name() == name })
+		return slices.IndexFunc(list, func(n *node) bool { return name != "" && knownAs(n) == name })
 	}
 	switch {
 	case len(base)+len(change.items) > maxTables:
@@ -97,10 +100,19 @@ func overrideList(key string, base []*node, change *node) ([]*node, error) {
 	return list, nil
 }
 
+// knownAs returns the name by which a change finds a table, or "". A traffic
+// that has none goes by its kind, as it does in the results.
+func knownAs(table *node) string {
+	if kind := table.fields["kind"]; kind != nil && table.name() == "" {
+		return strings.ToLower(strings.TrimSpace(kind.text))
+	}
+	return table.name()
+}
+
 func namesOf(tables []*node) (names []string) {
 	for _, t := range tables {
-		if t.name() != "" {
-			names = append(names, t.name())
+		if name := knownAs(t); name != "" {
+			names = append(names, name)
 		}
 	}
 	return names

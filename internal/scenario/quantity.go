@@ -144,13 +144,15 @@ func parseBool(text string) (bool, error) {
 	return yes, nil
 }
 
-// formatBytes uses the largest decimal unit that divides n.
+// formatBytes uses the largest unit that divides n, and a binary one only if no
+// decimal one does.
 func formatBytes(n units.Bytes) string {
-	unit := 0
-	for ; n != 0 && n%1000 == 0 && unit < 4; unit++ {
-		n /= 1000
+	for _, unit := range []string{"TB", "GB", "MB", "KB", "GiB", "MiB", "KiB"} {
+		if size := units.Bytes(sizes.scale[strings.ToLower(unit)]); n >= size && n%size == 0 {
+			return fmt.Sprint(int64(n/size), unit)
+		}
 	}
-	return strconv.FormatInt(int64(n), 10) + sizes.usual[unit]
+	return fmt.Sprint(int64(n), "B")
 }
 
 // checkName refuses a name that would garble a table.

@@ -131,7 +131,7 @@ func replaces(setting *node, path []string, doc *node) bool {
 	tables := tablesOf(doc.fields[path[0]])
 	addsTables := func(variant *node) bool { return variant.hasValue(path[0]) }
 	return len(tables) == 1 && !slices.ContainsFunc(tablesOf(doc.fields["variant"]), addsTables) &&
-		setting.hasValue(path[0], tables[0].name(), path[1])
+		setting.hasValue(path[0], knownAs(tables[0]), path[1])
 }
 
 // keep returns the recipes that only names, or all if it names none.
