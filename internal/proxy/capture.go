@@ -49,7 +49,7 @@ func (s *Server) intercept(in Interceptor, serve func(Request)) {
 // answer gives a request the answer that its target gives. It returns both
 // connections, or neither.
 func (s *Server) answer(request Request, open opener, to Target) (client, target net.Conn) {
-	target, err := s.dial(open, "tcp", to)
+	target, err := s.dial(s.stopped, open, "tcp", to)
 	if err != nil {
 		cause := causeOf(err)
 		if cause == 0 || cause == syscall.ETIMEDOUT {

@@ -68,9 +68,10 @@ func (s *Server) throughKernel(ctx context.Context, network string, to Target) (
 	return s.config.Host.DialContext(ctx, network, to.String())
 }
 
-// dial connects within the time limit, and counts and logs the outcome.
-func (s *Server) dial(open opener, network string, to Target) (net.Conn, error) {
-	ctx, cancel := context.WithTimeout(s.stopped, s.config.Limits.Connect)
+// dial connects within the time limit, and counts and logs the outcome. Its
+// context must end when the server stops.
+func (s *Server) dial(ctx context.Context, open opener, network string, to Target) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, s.config.Limits.Connect)
 	defer cancel()
 	conn, err := open(ctx, network, to)
 	switch {

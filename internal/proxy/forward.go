@@ -11,7 +11,7 @@ func (s *Server) Forward(ln net.Listener, to Target) {
 
 // join serves a client that is already connected.
 func (s *Server) join(client net.Conn, open opener, to Target) {
-	target, err := s.dial(open, "tcp", to)
+	target, err := s.dial(s.stopped, open, "tcp", to)
 	if err != nil {
 		reset(client)
 		return

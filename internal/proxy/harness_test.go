@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -30,6 +31,9 @@ const (
 	silentHost = "2001:db8::4"
 )
 
+// silentDials is how many dials are waiting for silentHost.
+var silentDials atomic.Int64
+
 // pretendNetwork is the stack and the resolver. Its servers are this test's
 // own, on loopback.
 type pretendNetwork struct{}
@@ -42,6 +46,8 @@ func (pretendNetwork) DialContext(ctx context.Context, network, address string) 
 	case noHost:
 		return nil, syscall.EHOSTUNREACH
 	case silentHost:
+		silentDials.Add(1)
+		defer silentDials.Add(-1)
 		<-ctx.Done()
 		return nil, ctx.Err()
 	}

@@ -23,6 +23,7 @@ const (
 type httpClient struct {
 	server    *Server
 	conn      net.Conn
+	present   context.Context // ends with the last request, and so frees dials that nobody awaits
 	transport *http.Transport
 	requests  sync.WaitGroup
 	tunnel    net.Conn // the target of a successful CONNECT
@@ -30,7 +31,8 @@ type httpClient struct {
 
 // serveHTTP serves a client, of which head has been read.
 func (s *Server) serveHTTP(client net.Conn, head []byte) {
-	c := &httpClient{server: s, conn: client}
+	present, leave := context.WithCancel(s.stopped)
+	c := &httpClient{server: s, conn: client, present: present}
 	c.transport = &http.Transport{
 		DialContext:            c.dial,
 		DisableCompression:     true,
@@ -54,6 +56,7 @@ func (s *Server) serveHTTP(client net.Conn, head []byte) {
 	_ = server.Serve(ln)
 	stop()
 	c.requests.Wait()
+	leave()
 	c.transport.CloseIdleConnections()
 	// Relaying only now frees the server's buffers for the life of the tunnel.
 	if c.tunnel != nil {
@@ -90,12 +93,13 @@ func (c *httpClient) authenticate(r *http.Request) bool {
 	return c.server.config.Access.authenticates(user, password)
 }
 
+// dial ignores the request's context, which would end when the client only half-closes.
 func (c *httpClient) dial(_ context.Context, network, address string) (net.Conn, error) {
 	to, err := ParseTarget(address)
 	if err != nil {
 		return nil, err
 	}
-	return c.server.dial(c.server.throughStack(reachOf(c.conn)), network, to)
+	return c.server.dial(c.present, c.server.throughStack(reachOf(c.conn)), network, to)
 }
 
 // connect opens a tunnel (RFC 9110 §9.3.6).

@@ -85,6 +85,16 @@ func TestAClientThatResetsFreesItsPlainRequest(t *testing.T) {
 	target.expectEnd("", nil)
 }
 
+// Otherwise clients that come and go could hold any number of dials.
+func TestAClientThatResetsFreesItsDial(t *testing.T) {
+	f := start(t, Config{Limits: Limits{Connect: time.Hour}})
+	client := dial(t, f.addr)
+	client.send("POST http://[" + silentHost + "]/ HTTP/1.0\r\n\r\n")
+	eventually(t, "the target is dialled", func() bool { return silentDials.Load() == 1 })
+	reset(client)
+	eventually(t, "the dial ends", func() bool { return silentDials.Load() == 0 })
+}
+
 func TestUpgradesPass(t *testing.T) {
 	const upgrade = "Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n"
 	client, target := get(t, start(t, Config{}), "HTTP/1.1\r\nHost: x\r\n"+upgrade)

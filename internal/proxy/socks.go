@@ -59,7 +59,7 @@ func (s *Server) negotiate(client net.Conn) bool {
 
 func (s *Server) connect(client net.Conn, to Target) {
 	_ = client.SetDeadline(time.Time{})
-	target, err := s.dial(s.throughStack(reachOf(client)), "tcp", to)
+	target, err := s.dial(s.stopped, s.throughStack(reachOf(client)), "tcp", to)
 	if err != nil {
 		refuse(client, replyFor(err))
 		return

@@ -53,7 +53,7 @@ func (s *Server) sendDatagram(key sessionKey, open opener, payload []byte, frame
 // runSession dials the target and lends each of its datagrams to answer, until
 // the session ends.
 func (s *Server) runSession(session *session, open opener, answer func(from netip.AddrPort, b []byte)) {
-	target, err := s.dial(open, "udp", session.key.to)
+	target, err := s.dial(s.stopped, open, "udp", session.key.to)
 	s.sessions.dialed()
 	if err != nil || !session.attach(target) {
 		return
