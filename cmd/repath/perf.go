@@ -42,7 +42,7 @@ type perfFlags struct {
 func (f *perfFlags) register(cmd *cobra.Command) {
 	f.stackFlags.register(cmd, "info")
 	cmd.Flags().BoolVar(&f.kernel, "kernel", false, "use the kernel's TCP, to compare; it needs no privilege")
-	for _, name := range []string{"tun", "addr", "mtu", "cc", "path", "pcap", "min-rto", "shallow-ecn", "target-delay", "peer"} {
+	for _, name := range []string{"tun", "addr", "mtu", "cc", "path", "pcap", "min-rto", "shallow-ecn", "target-delay", "peer", "tunnel-port"} {
 		cmd.MarkFlagsMutuallyExclusive("kernel", name)
 	}
 }
@@ -110,8 +110,11 @@ func newPerfClientCommand() *cobra.Command {
 			return measure(cmd.Context(), new(net.Dialer))
 		}
 		return withNode(cmd.Context(), c, func(ctx context.Context, n *node.Node) error {
-			defer n.Flush(ctx)
-			return measure(ctx, n.Stack)
+			if err := measure(ctx, n.Stack); err != nil {
+				return err // a server that has gone would never take what is left
+			}
+			n.Flush(ctx)
+			return nil
 		})
 	}
 	return cmd

@@ -104,7 +104,7 @@ func (c Client) Run(ctx context.Context) (Result, error) {
 }
 
 func (c Client) open(ctx context.Context) (net.Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, grace)
+	ctx, cancel := context.WithTimeoutCause(ctx, grace, fmt.Errorf("none came in %s", grace))
 	defer cancel()
 	conn, err := c.Dial(ctx)
 	if err != nil {
@@ -115,7 +115,10 @@ func (c Client) open(ctx context.Context) (net.Conn, error) {
 		return conn, err
 	}
 	answer := make([]byte, len(magic))
-	if _, err := io.ReadFull(conn, answer); err != nil || string(answer) != magic {
+	if _, err := io.ReadFull(conn, answer); err != nil {
+		return conn, fmt.Errorf("waiting for an answer from 'repath perf server': %w", cmp.Or(context.Cause(ctx), err))
+	}
+	if string(answer) != magic {
 		return conn, errNotPerf
 	}
 	return conn, nil

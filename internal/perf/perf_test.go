@@ -71,6 +71,19 @@ func TestAnotherServerIsRecognised(t *testing.T) {
 	}
 }
 
+func TestAnInterruptedWaitDoesNotBlameTheServer(t *testing.T) {
+	ctx, interrupt := context.WithCancel(t.Context())
+	near, far := net.Pipe()
+	go func() {
+		_, _ = io.CopyN(io.Discard, far, int64(requestSize))
+		interrupt()
+	}()
+	client := Client{Test: Upload, Connections: 1, Size: 1, Dial: func(context.Context) (net.Conn, error) { return near, nil }}
+	if _, err := client.Run(ctx); !errors.Is(err, context.Canceled) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestPercentilesAreWithinOnePercent(t *testing.T) {
 	var h histogram
 	for d := time.Microsecond; d <= time.Millisecond; d += time.Microsecond {
