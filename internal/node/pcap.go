@@ -6,14 +6,20 @@ import (
 	"log/slog"
 	"os"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/repath-net/repath/internal/pcap"
 )
 
-// pcapDelay is how long a packet may stay in the buffer, for a reader that
-// follows the file.
-const pcapDelay = 200 * time.Millisecond
+const (
+	// pcapDelay is how long a packet may stay in the buffer, for a reader that
+	// follows the file.
+	pcapDelay = 200 * time.Millisecond
+
+	// pcapPatience is how long a pipe's reader may hold up the stack.
+	pcapPatience = 2 * time.Second
+)
 
 // pcapFile records packets until a write fails. A full disk does not stop traffic.
 type pcapFile struct {
@@ -26,12 +32,16 @@ type pcapFile struct {
 }
 
 func createPcap(path string, logger *slog.Logger) (*pcapFile, error) {
-	// It holds other people's traffic.
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	// It holds other people's traffic. Waiting for a pipe's reader would be a
+	// hang that no signal ends.
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC|syscall.O_NONBLOCK, 0o600)
+	if errors.Is(err, syscall.ENXIO) {
+		return nil, fmt.Errorf("--pcap: %w; if it is a pipe, start its reader first", err)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("--pcap: %w", err)
 	}
-	writer, err := pcap.NewWriter(file)
+	writer, err := pcap.NewWriter(impatient{file})
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("--pcap: %w", err), file.Close())
 	}
@@ -73,4 +83,12 @@ func (p *pcapFile) check(err error) {
 func (p *pcapFile) close() error {
 	p.flush()
 	return p.file.Close()
+}
+
+// impatient fails a write that a pipe has not taken within pcapPatience.
+type impatient struct{ file *os.File }
+
+func (w impatient) Write(b []byte) (int, error) {
+	_ = w.file.SetWriteDeadline(time.Now().Add(pcapPatience)) // a plain file has none, and needs none
+	return w.file.Write(b)
 }
