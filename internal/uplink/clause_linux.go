@@ -97,11 +97,11 @@ func toThisHost() clause {
 }
 
 func portIs(port Port) clause {
-	name, protocol := "tcp", byte(unix.IPPROTO_TCP)
+	protocol := byte(unix.IPPROTO_TCP)
 	if port.UDP {
-		name, protocol = "udp", unix.IPPROTO_UDP
+		protocol = unix.IPPROTO_UDP
 	}
-	return newClause(fmt.Sprintf("%s dport %d", name, port.Number), meta(expr.MetaKeyL4PROTO), equals(protocol),
+	return newClause(fmt.Sprintf("%s dport %d", port.protocol(), port.Number), meta(expr.MetaKeyL4PROTO), equals(protocol),
 		payload(expr.PayloadBaseTransportHeader, 2, 2), equals(binary.BigEndian.AppendUint16(nil, port.Number)...))
 }
 

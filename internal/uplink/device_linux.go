@@ -88,6 +88,9 @@ func (d *device) changes() ([]change, error) {
 	if d.captures() {
 		d.ledger = d.captureLedger()
 	}
+	for _, port := range d.expose {
+		d.ledger = d.ledger.with(port.entry())
+	}
 	upkeep, err := d.upkeep()
 	if err != nil {
 		return nil, err

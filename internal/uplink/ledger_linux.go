@@ -19,8 +19,9 @@ const (
 	ledgerChain = "undo"
 )
 
-// ledger lists, in the order made, the changes that outlive a device. It is
-// kept in the comments of a chain that no packet visits.
+// ledger lists, in the order made, the changes that outlive a device, and
+// what other processes must know of it. It is kept in the comments of a chain
+// that no packet visits.
 type ledger []entry
 
 type entry struct{ kind, name, value string }
@@ -29,6 +30,7 @@ const (
 	entrySysctl    = "restore" // a sysctl, and its original value
 	entryRule      = "unroute" // the family and the mark of a routing rule
 	entryNotRouter = "found"   // that IPv4 forwarding was off as a whole
+	entryPort      = "holds"   // the protocol and the number of an exposed port
 )
 
 // with returns l and those of entries that it lacks.
@@ -55,7 +57,7 @@ func (l ledger) ofKind(kinds ...string) ledger {
 func (l ledger) withoutSuperseded() ledger {
 	router4 := len(l.ofKind(entryNotRouter)) > 0 && isSet(globalIPv4, "1")
 	return l.without(func(e entry) bool {
-		if e.kind == entryRule {
+		if e.kind == entryRule || e.kind == entryPort {
 			return false
 		}
 		_, gone := readSysctl(e.name)
@@ -122,11 +124,6 @@ func readTables() (map[string]ledger, error) {
 	return tables, nil
 }
 
-func isLive(table string) bool {
-	link, err := netlink.LinkByName(strings.TrimPrefix(table, tablePrefix))
-	return err == nil && link.Attrs().Group == Group
-}
-
 func allEntries(tables map[string]ledger) ledger {
 	var all ledger
 	for _, name := range slices.Sorted(maps.Keys(tables)) {
@@ -146,7 +143,7 @@ func sweep(stale ledger) error {
 	var live ledger
 	var conn nftables.Conn
 	for _, name := range slices.Sorted(maps.Keys(tables)) {
-		if isLive(name) {
+		if isOurs(strings.TrimPrefix(name, tablePrefix)) {
 			live = live.with(tables[name]...)
 			continue
 		}

@@ -59,7 +59,7 @@ func (u *Uplink) Maintain(ctx context.Context) error {
 
 func (u *Uplink) repair() error {
 	for _, d := range u.host.devices {
-		if !isLive(tablePrefix + d.name) {
+		if !isOurs(d.name) {
 			continue
 		}
 		changes, err := d.upkeep()

@@ -38,7 +38,7 @@ func plan(c Config, mode Mode) ([]*device, error) {
 	}
 	var devices []*device
 	if mode != Attached {
-		d := &device{name: c.Name, mtu: c.MTU, addrs: c.Addrs, nat: mode == NAT, expose: c.Expose}
+		d := &device{name: c.Name, mtu: c.MTU, addrs: c.Addrs, nat: mode == NAT}
 		if d.name == "" {
 			if d.name, _, err = freeName("repath"); err != nil {
 				return nil, err
@@ -48,6 +48,7 @@ func plan(c Config, mode Mode) ([]*device, error) {
 			d.mtu = defaultRouteMTU(routes)
 		}
 		if d.nat {
+			d.expose = c.Expose
 			d.addrs, err = privateAddrs(routes)
 		} else {
 			err = checkUnused(d.addrs, routes)
@@ -149,7 +150,7 @@ func freeAddr(pools []string, routes []netlink.Route) (netip.Addr, bool) {
 
 func checkUnused(addrs []netip.Addr, routes []netlink.Route) error {
 	for _, r := range routes {
-		if to := destination(r); to.IsSingleIP() && slices.Contains(addrs, to.Addr()) {
+		if to := destination(r); to.IsSingleIP() && slices.Contains(addrs, to.Addr()) && !leadsToStack(r) {
 			return fmt.Errorf("--addr %s is in use on this host; the stack needs an address of its own", to.Addr())
 		}
 	}

@@ -72,10 +72,11 @@ func (c Config) Mode() (Mode, error) {
 		}
 	}
 	_, missing := net.InterfaceByName(c.Name)
+	operators := missing == nil && !isOurs(c.Name)
 	switch {
-	case missing == nil && len(c.Addrs) == 0:
+	case operators && len(c.Addrs) == 0:
 		return "", fmt.Errorf("the device %s exists; add --addr with an address that is routed to it, or leave out --tun", c.Name)
-	case missing == nil:
+	case operators:
 		return Attached, nil
 	case len(c.Addrs) > 0:
 		return Routed, nil

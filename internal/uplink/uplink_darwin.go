@@ -10,6 +10,8 @@ import (
 
 type hostChanges struct{}
 
+func isOurs(string) bool { return false }
+
 // Open makes the device and leaves its routes to the operator.
 func Open(c Config) (*Uplink, error) {
 	if _, err := DryRun(c); err != nil {

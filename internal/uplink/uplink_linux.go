@@ -53,6 +53,9 @@ func (u *Uplink) setUp(c Config) error {
 		return err
 	}
 	for _, d := range devices {
+		if err := d.checkRivals(); err != nil {
+			return err
+		}
 		opened, err := tun.Open(tun.Config{Name: d.name, MTU: d.mtu, Logger: c.Logger})
 		if err != nil {
 			return err
@@ -73,7 +76,9 @@ func (u *Uplink) setUp(c Config) error {
 	return nil
 }
 
-// DryRun returns the changes that Open would make, as shell commands.
+// DryRun returns the changes that Open would make, as shell commands. It
+// overlooks what a running process holds, so that a service's settings can be
+// checked before it is restarted.
 func DryRun(c Config) ([]string, error) {
 	mode, err := c.Mode()
 	if err != nil {

@@ -94,7 +94,7 @@ func TestCloseUndoesEverything(t *testing.T) {
 func TestTheLastToLeaveRestoresTheHost(t *testing.T) {
 	onBothKernels(t, func(t *testing.T, h host) {
 		before := h.state()
-		first, second := h.open(everything), h.open(everything)
+		first, second := h.open(everything), h.open(Config{Capture: everything.Capture})
 		if first.Addrs[0] == second.Addrs[0] || first.Addrs[1] == second.Addrs[1] {
 			t.Errorf("%v and %v", first.Addrs, second.Addrs)
 		}
@@ -110,7 +110,7 @@ func TestTheNextStartClearsACrash(t *testing.T) {
 		before, crashed := h.state(), h.open(everything)
 		crashed.Device.Close()
 		crashed.Capture.Close()
-		h.do(h.open(Config{Name: "other"}).Close)
+		h.do(h.open(Config{Name: "other", Expose: everything.Expose}).Close)
 		h.expectState(before)
 	})
 }
@@ -128,6 +128,30 @@ func TestAFailedStartLeavesNothing(t *testing.T) {
 		if h.Do(func() { _, err = Open(c) }); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v: %v", c, err)
 		}
+		h.expectState(before)
+	}
+}
+
+func TestARivalIsRefusedButMayBeRehearsed(t *testing.T) {
+	h := newHost(t)
+	h.ListenPacket("udp4", ":9")
+	routed := Config{Addrs: []netip.Addr{nstest.Stack6}}
+	for _, c := range []Config{{Name: "first", Expose: everything.Expose}, routed} {
+		defer h.do(h.open(c).Close)
+	}
+	before := h.state()
+	for want, c := range map[string]Config{
+		"has the device first":    {Name: "first"},
+		"has the address":         routed,
+		"first has tcp port 80":   {Expose: everything.Expose[:1]},
+		"first has udp port 7362": {Expose: everything.Expose[1:]},
+		"program has udp port 9":  {Expose: []Port{{Number: 9, UDP: true}}},
+	} {
+		var err error
+		if h.Do(func() { _, err = Open(c) }); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%+v: %v", c, err)
+		}
+		h.do(func() error { _, err := DryRun(c); return err })
 		h.expectState(before)
 	}
 }
