@@ -154,9 +154,13 @@ func (f *proxyFlags) serve(ctx context.Context, n *node.Node, listeners *proxy.L
 	notifySystemd("READY=1")
 
 	<-ctx.Done()
-	notifySystemd("STOPPING=1")
+	// Left to itself, systemd would kill a long drain before it had cleaned up.
+	notifySystemd(fmt.Sprint("STOPPING=1\nEXTEND_TIMEOUT_USEC=", (f.drain + time.Minute).Microseconds()))
 	draining, cancel := drainContext(n, f.drain)
 	defer cancel()
+	if err := n.Uplink.StopCapturing(); err != nil {
+		logger.Warn("captured connections will be refused until the end", "error", err)
+	}
 	server.StopAccepting()
 	if open := server.Counters().Clients; open > 0 {
 		logger.Info("draining; signal again to stop now", "clients", open, "limit", f.drain.String())

@@ -36,6 +36,7 @@ type Node struct {
 	Uplink *uplink.Uplink
 
 	config   Config
+	local    *stack.Stack // ends captured connections; nil without a capture
 	started  time.Time
 	proxy    atomic.Pointer[proxy.Server]
 	failure  context.Context
@@ -108,31 +109,6 @@ func (n *Node) onClose(f func() error) { n.closers = append(n.closers, f) }
 
 // Failure ends, with a cause, if a device is lost.
 func (n *Node) Failure() context.Context { return n.failure }
-
-// Flush waits until the programs have finished writing and peers have all that
-// was written, or until ctx ends. The kernel does this for a process after it
-// has gone; a stack must do it before.
-func (n *Node) Flush(ctx context.Context) {
-	n.awaitNone(ctx, func(c stack.ConnInfo) bool {
-		return c.Queued > 0 || c.State == tcp.Established || c.State == tcp.CloseWait
-	})
-	// Only FINs are left, which a peer that has gone must not hold us up for.
-	ctx, cancel := context.WithTimeout(ctx, time.Second)
-	defer cancel()
-	n.awaitNone(ctx, func(c stack.ConnInfo) bool { return c.State != tcp.FinWait2 })
-}
-
-func (n *Node) awaitNone(ctx context.Context, busy func(stack.ConnInfo) bool) {
-	for pause := time.Millisecond; slices.ContainsFunc(n.Stack.Conns(), busy); pause = min(2*pause, 100*time.Millisecond) {
-		select {
-		case <-ctx.Done():
-			return
-		case <-n.failure.Done():
-			return
-		case <-time.After(pause):
-		}
-	}
-}
 
 // Close resets what is still open and undoes the changes to the host.
 func (n *Node) Close() (err error) {

@@ -2,6 +2,7 @@ package node_test
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -78,6 +79,33 @@ func TestSIGTERMDrains(t *testing.T) {
 	s.expect(fmt.Sprint(err), "reset")
 }
 
+func TestCaptureDrains(t *testing.T) {
+	s := newSite(t)
+	ln := s.listen(s.Server, ":80")
+	s.host.Sysctl("net.ipv4.tcp_rmem", "4096 4096 4096")
+	p := s.proxy("--drain=1h", "--capture=fd00:2::/64")
+	dial := func() (client, server *net.TCPConn) {
+		return s.tcp(s.host.DialContext(t.Context(), "tcp", server6+":80")), s.tcp(ln.Accept())
+	}
+	client, server := dial()
+	s.check(p.Signal(syscall.SIGTERM))
+	p.AwaitOutput("draining")
+	later, laterServer := dial()
+	s.pass(later, laterServer, "by the usual route")
+
+	// The relay ends while the client has yet to read its answer.
+	answer := file[:40_000]
+	s.check(client.CloseWrite())
+	_, err := server.Write(answer)
+	s.check(errors.Join(err, server.Close()))
+	time.Sleep(time.Second)
+	if got, err := io.ReadAll(client); len(got) != len(answer) || err != nil {
+		t.Errorf("%d bytes arrived, %v", len(got), err)
+	}
+	s.check(p.Wait())
+	s.pass(later, laterServer, "after the proxy")
+}
+
 func TestALostDeviceEndsTheProxyCleanly(t *testing.T) {
 	s := newSite(t)
 	before, p := s.state(), s.proxy()
@@ -107,13 +135,17 @@ func TestTheServiceNeedsOnlyNetAdmin(t *testing.T) {
 	cmd.Env = append(cmd.Environ(), "NOTIFY_SOCKET=@manager")
 	p := s.host.StartCmd(cmd)
 	s.check(manager.SetDeadline(time.Now().Add(nstest.Patience)))
-	b := make([]byte, 100)
-	n, _, err := manager.ReadFrom(b)
-	s.check(err)
-	s.expect(string(b[:n]), "READY=1")
+	notice := func() string {
+		b := make([]byte, 100)
+		n, _, err := manager.ReadFrom(b)
+		s.check(err)
+		return string(b[:n])
+	}
+	s.expect(notice(), "READY=1")
 	s.expect(s.curl(s.host, "-x", socks, "http://"+server4), host4)
 	s.expect(s.curl(s.host, "http://"+server6), host6)
 	s.check(p.Stop())
+	s.expect(notice(), "STOPPING=1\nEXTEND_TIMEOUT_USEC=90000000")
 	s.expectState(before)
 
 	out, _ := s.host.Try("setpriv", "--bounding-set=-all", s.binary, "proxy")

@@ -37,7 +37,8 @@ func (n *Node) Expose(server *proxy.Server, port uint16, target proxy.Target) er
 }
 
 // Capture takes device, and has server carry what the kernel sends into it. A
-// second stack ends those connections, in the name of their targets.
+// second stack ends those connections, in the name of their targets. A node
+// takes one such device.
 func (n *Node) Capture(server *proxy.Server, device *tun.Device) error {
 	// The link is a memory copy: one path, and no use for pacing.
 	controller, err := cc.Named("reno", cc.Params{})
@@ -60,6 +61,7 @@ func (n *Node) Capture(server *proxy.Server, device *tun.Device) error {
 	if err != nil {
 		return err
 	}
+	n.local = local
 	server.Capture(Requests(in))
 	local.InterceptUDP(server.CaptureUDP)
 	return nil

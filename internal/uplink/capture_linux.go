@@ -25,11 +25,27 @@ var captureAddr = netip.MustParseAddr("192.0.0.8")
 // forwarded, so they never come this way.
 func (d *device) captureChains() []chain {
 	output := chain{name: "capture", hook: routeOutput}
-	for _, prefix := range d.capture {
-		output.rules = append(output.rules, rule{destinationIn(prefix, true), notToStack(), unmarked(), opensTCP(), markConnection(d.mark)})
+	if !d.retired {
+		for _, prefix := range d.capture {
+			output.rules = append(output.rules, rule{destinationIn(prefix, true), notToStack(), unmarked(), opensTCP(), markConnection(d.mark)})
+		}
 	}
 	output.rules = append(output.rules, markPackets(d.mark))
 	return []chain{output}
+}
+
+// StopCapturing lets new connections take the usual route. Those that have been
+// captured carry on.
+func (u *Uplink) StopCapturing() error {
+	if u.Capture == nil {
+		return nil
+	}
+	u.host.mu.Lock()
+	for _, d := range u.host.devices {
+		d.retired = true
+	}
+	u.host.mu.Unlock()
+	return exclusively(u.repair)
 }
 
 func (d *device) capturedFamilies() []family {

@@ -20,6 +20,7 @@ type device struct {
 	// and a capture device these.
 	capture []netip.Prefix
 	mark    uint32
+	retired bool // it takes no new connection
 
 	index     int    // 0 until it exists
 	ledger    ledger // what to undo

@@ -58,6 +58,8 @@ func (u *Uplink) Maintain(ctx context.Context) error {
 }
 
 func (u *Uplink) repair() error {
+	u.host.mu.Lock()
+	defer u.host.mu.Unlock()
 	for _, d := range u.host.devices {
 		if !isOurs(d.name) {
 			continue

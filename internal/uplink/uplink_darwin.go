@@ -35,6 +35,9 @@ func DryRun(c Config) ([]string, error) {
 // Maintain has nothing to maintain.
 func (*Uplink) Maintain(context.Context) error { return nil }
 
+// StopCapturing has no capture to stop.
+func (*Uplink) StopCapturing() error { return nil }
+
 // Exempt has nothing to exempt a socket from.
 func (*Uplink) Exempt(_, _ string, _ syscall.RawConn) error { return nil }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"sync"
 	"syscall"
 	"time"
 
@@ -17,6 +18,7 @@ import (
 type hostChanges struct {
 	devices []*device
 	logger  *slog.Logger
+	mu      sync.Mutex // for the devices' fields, while Maintain runs
 }
 
 // Open clears what a crash left and connects to the host's network. If it
