@@ -98,7 +98,7 @@ func (b *bbr) endQueueRound() Bytes {
 		}
 	}
 	switch {
-	case !marked || b.state.probingBW():
+	case !marked, b.state.probingBW(), b.state == probeRTT: // a cut of ProbeRTT's small flight would outlast it
 		return unbounded
 	case q.kind == lateAcks:
 		return scale(b.latest.inflight, float64(q.delayCut))

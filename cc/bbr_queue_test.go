@@ -61,6 +61,19 @@ func TestShallowMarksCutByAThirdOfAlpha(t *testing.T) {
 	equal(t, "bw_shortterm", p.bwShortterm, unbounded)
 }
 
+func TestMarksInADipDoNotOutlastIt(t *testing.T) {
+	p := shallowBBR(t, ms)
+	p.reach(probeCruise)
+	p.dips = dipSchedule{floor: float32(p.delay), period: 1}
+	p.reach(probeRTT)
+	for ; p.state == probeRTT; p.step() {
+		for i := range p.flight {
+			p.flight[i].ce = true
+		}
+	}
+	within(t, "inflight_shortterm", p.inflightShortterm, p.path.bdp(), unbounded)
+}
+
 func TestShallowMarksEndAProbe(t *testing.T) {
 	p := shallowBBR(t, ms)
 	p.reach(probeUp)
