@@ -43,7 +43,7 @@ func peerSlot(key *packet.Flow) uint64 {
 // It must not learn from retransmissions. They come a round trip after the
 // timeout, so each would lengthen it. A packet that fills a hole which TCP has
 // not been shown is proof of reordering. One that comes later may be either, and
-// unless a timestamp or a second copy settles the matter it earns only a trial:
+// unless its headers or a second copy settle the matter it earns only a trial:
 // a longer timeout, which ends at the first hole that it fails to see filled.
 type spread struct {
 	current, previous time.Duration // the longest proven delay, with its margin, by epoch
@@ -76,7 +76,7 @@ func (s *spread) filled(now Time, p *packet.Packet, next *early) {
 		return
 	}
 	// A retransmission timeout can fill a hole that TCP has not reported.
-	if timestampOf(p).compare(timestampOf(next.packet)) <= 0 {
+	if departureOf(p).compare(departureOf(next.packet)) <= 0 {
 		s.prove(now, delay)
 	}
 }
@@ -121,13 +121,13 @@ type missedHole struct {
 	copies   uint8 // of the missing data, so far
 	seq      units.Seq
 	since    Time
-	next     timestamp     // of the packet after the hole
+	next     departure     // of the packet after the hole
 	doubtful time.Duration // the delay of a copy that may have been the original
 }
 
 func (m *missedHole) watch(now Time, seq units.Seq, next *early) {
 	if !m.watching || now.Sub(m.since) > maxSpread {
-		*m = missedHole{watching: true, seq: seq, since: next.since, next: timestampOf(next.packet)}
+		*m = missedHole{watching: true, seq: seq, since: next.since, next: departureOf(next.packet)}
 	}
 }
 
@@ -138,7 +138,7 @@ func (m *missedHole) arrived(now Time, p *packet.Packet, s *spread) {
 		return
 	}
 	m.copies++
-	order := timestampOf(p).compare(m.next)
+	order := departureOf(p).compare(m.next)
 	if order <= 0 {
 		m.doubtful = delay
 	}
@@ -151,36 +151,4 @@ func (m *missedHole) arrived(now Time, p *packet.Packet, s *spread) {
 	case order == 0:
 		s.suspect(now, delay)
 	}
-}
-
-// timestamp is the TSval of RFC 7323, if a packet has one.
-type timestamp struct {
-	value   uint32
-	present bool
-}
-
-// compare returns a negative number if t is earlier than u, a positive one if it
-// is later, and 0 if there is no telling.
-func (t timestamp) compare(u timestamp) int32 {
-	if !t.present || !u.present {
-		return 0
-	}
-	return int32(t.value - u.value)
-}
-
-func timestampOf(p *packet.Packet) timestamp {
-	const end, padding, timestamps, timestampsLen = 0, 1, 8, 10
-	for o := p.TCP().Options(); len(o) >= timestampsLen && o[0] != end; {
-		switch n := int(o[1]); {
-		case o[0] == padding:
-			o = o[1:]
-		case o[0] == timestamps && n == timestampsLen:
-			return timestamp{binary.BigEndian.Uint32(o[2:]), true}
-		case n < 2 || n > len(o):
-			return timestamp{}
-		default:
-			o = o[n:]
-		}
-	}
-	return timestamp{}
 }

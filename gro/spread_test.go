@@ -21,15 +21,20 @@ type stream struct {
 	lossGap  int           // one in so many is lost, and sent again rtt after TCP sees the hole
 	rtt      time.Duration
 	tickSize time.Duration // of its timestamps; 0 for none
+	ecn      packet.ECN    // of all but retransmissions
 }
 
 func (s *stream) lost(n int) bool { return s.lossGap > 0 && n%s.lossGap == s.lossGap/2 }
 
 func (s *stream) packet(n int, sent Time) wire {
-	if s.tickSize == 0 {
-		return data(n)
+	w := data(n)
+	if !s.lost(n) {
+		w.ecn = s.ecn
 	}
-	return data(n).stamped(uint32(time.Duration(sent) / s.tickSize))
+	if s.tickSize == 0 {
+		return w
+	}
+	return w.stamped(uint32(time.Duration(sent) / s.tickSize))
 }
 
 type arrival struct {
@@ -121,15 +126,17 @@ func TestTimeoutLearnsTheSpread(t *testing.T) {
 func TestLossOnAnOrderedPathIsNotHeld(t *testing.T) {
 	for name, c := range map[string]struct {
 		rtt, tick   time.Duration
+		ecn         packet.ECN
 		mostDelayed int
 	}{
-		"timestamps tell": {2 * time.Millisecond, time.Millisecond, 0},
-		"a long path":     {20 * time.Millisecond, 0, 0},
-		"only trials can": {100 * us, 0, 4},
+		"timestamps tell": {2 * time.Millisecond, time.Millisecond, packet.NotECT, 0},
+		"ECN tells":       {100 * us, time.Millisecond, packet.ECT0, 0},
+		"a long path":     {20 * time.Millisecond, 0, packet.NotECT, 0},
+		"only trials can": {100 * us, 0, packet.NotECT, 4},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newReceiver(Config{})
-			r.play(stream{packets: 30_000, lossGap: 300, rtt: c.rtt, tickSize: c.tick})
+			r.play(stream{packets: 30_000, lossGap: 300, rtt: c.rtt, tickSize: c.tick, ecn: c.ecn})
 			if r.holes != 100 || r.delayed > c.mostDelayed {
 				t.Errorf("of 100 losses TCP saw %d, %d of them late", r.holes, r.delayed)
 			}
