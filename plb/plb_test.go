@@ -145,6 +145,39 @@ func TestAdaptiveSharesFollowCapacity(t *testing.T) {
 	}
 }
 
+func TestAdaptiveSeldomTriesADeadPathAgain(t *testing.T) {
+	var dead uint64
+	for seed := range uint64(10) {
+		p := start(t, "adaptive", Params{}, seed)
+		spreadOver(p, 200, 0.34, 0, 0.33, 0.33)
+		dead += p.Repaths().Timeout
+	}
+	// Four first labels are dead, and a quarter of the rest. A new label every
+	// eighth round would make it 13 for each connection.
+	if dead > 80 {
+		t.Errorf("%d dead labels in 10 connections", dead)
+	}
+}
+
+func TestAdaptiveProbesEveryLaneAndExcusesABuriedLabel(t *testing.T) {
+	p := start(t, "adaptive", Params{}, 1).(Spreader)
+	long := Burst{Size: 40_000, Backlog: 1e6, MSS: 1000, Window: 1e6}
+	first := p.Route(long)
+	lanes := map[uint8]bool{}
+	for range sprayLanes {
+		lanes[p.Route(Burst{Size: 1000, Backlog: 1e6, MSS: 1000, Window: 1e6, Probe: true}).Lane] = true
+	}
+	if len(lanes) != sprayLanes {
+		t.Errorf("probes took %d lanes", len(lanes))
+	}
+	lost := Outcome{Label: first.Label, Lane: first.Lane, Bytes: 1000, Lost: true}
+	silent := lost
+	silent.Silent = true
+	if !p.OnOutcome(silent) || !p.OnOutcome(lost) {
+		t.Error("a loss on a dead label counted as congestion")
+	}
+}
+
 func TestAdaptiveFallsBackWhereLabelsShareOnePath(t *testing.T) {
 	p := start(t, "adaptive", Params{}, 1)
 	_, early := spreadOver(p, 10, 1)

@@ -69,6 +69,7 @@ type Burst struct {
 	InFlight Bytes // before this burst
 	Window   Bytes
 	Backlog  Bytes // written and never yet sent
+	Probe    bool  // it is to draw an answer out of a flight that has gone silent
 }
 
 // Route is a policy's answer for one burst.

@@ -15,6 +15,11 @@ const (
 	// The poorest lane also gets one this often, to find paths that no lane is on.
 	exploreRounds = 8
 
+	// A trial on a dead path holds the receiver up for several rounds. So each one
+	// has living labels kept four times as long, up to this many rounds, and each
+	// trial that comes back takes an eighth off again.
+	longestFreeze = 512
+
 	// While the leading lane costs no more than the rest, its share grows by lean
 	// each round. If nothing pushes back until it has nearly all, then the labels
 	// share their bottleneck, or one path is enough.
@@ -26,6 +31,7 @@ const (
 
 type lane struct {
 	label    Label
+	dead     Label // the last that fell silent
 	share    float64
 	inFlight Bytes
 	onTrial  bool // nothing has come back on this label
@@ -48,6 +54,9 @@ type spray struct {
 	turn   int
 	rounds int
 	wary   int
+
+	// No living label is replaced before the round thaw.
+	thaw, freeze int
 }
 
 func (s *spray) start(labels *labeler) {
@@ -60,7 +69,7 @@ func (s *spray) start(labels *labeler) {
 
 func (s *spray) route(b Burst) Route {
 	best, lowest := s.turn, math.Inf(1)
-	for n := range sprayLanes {
+	for n := 0; n < sprayLanes && !b.Probe; n++ { // probes take turns, since any lane may be dead
 		i := (s.turn + n) % sprayLanes
 		l := &s.lanes[i]
 		if load := float64(l.inFlight) / l.share; load < lowest && (!l.onTrial || l.inFlight == 0) {
@@ -81,9 +90,9 @@ func (s *spray) onOutcome(o Outcome) (excused bool) {
 	l := &s.lanes[o.Lane-1]
 	l.inFlight = max(l.inFlight-o.Bytes, 0)
 	switch {
-	case o.Silent:
+	case o.Silent || o.Lost && o.Label == l.dead:
 		if o.Label == l.label {
-			s.relabel(l, &s.labels.repaths.Timeout)
+			s.bury(l)
 		}
 		return s.wary == 0
 	case o.Lost:
@@ -92,6 +101,9 @@ func (s *spray) onOutcome(o Outcome) (excused bool) {
 			l.lost += o.Bytes
 		}
 	case o.RTT > 0 && o.Label == l.label:
+		if l.onTrial {
+			s.freeze -= s.freeze / 8
+		}
 		if l.onTrial = false; l.delivered == 0 || o.RTT < l.rtt {
 			l.rtt = o.RTT
 		}
@@ -102,8 +114,17 @@ func (s *spray) onOutcome(o Outcome) (excused bool) {
 	return false
 }
 
+// bury replaces a label that has fallen silent.
+func (s *spray) bury(l *lane) {
+	if l.onTrial {
+		s.freeze = min(4*max(s.freeze, exploreRounds), longestFreeze)
+	}
+	s.thaw, l.dead = s.rounds+s.freeze, l.label
+	s.relabel(l, &s.labels.repaths.Timeout)
+}
+
 func (s *spray) relabel(l *lane, cause *uint64) {
-	*l = lane{label: s.labels.draw(), share: l.share, inFlight: l.inFlight, onTrial: true}
+	*l = lane{label: s.labels.draw(), dead: l.dead, share: l.share, inFlight: l.inFlight, onTrial: true}
 	*cause++
 }
 
@@ -156,7 +177,7 @@ func (s *spray) replacePoorest(leader *lane) {
 	}
 	equal := (1 - leader.share) / (sprayLanes - 1)
 	switch {
-	case poorest == leader:
+	case poorest == leader || s.rounds < s.thaw:
 	case poorest.share < starved*equal:
 		s.relabel(poorest, &s.labels.repaths.Forced)
 		poorest.share = equal / 2

@@ -178,7 +178,7 @@ func (c *Conn) deliver(n *news, e *entry, cumulative bool) {
 	if v.mtuProbe {
 		c.onMTUProbeDelivered(n.now, e.len())
 	}
-	if ambiguous {
+	if ambiguous || v.inOutage {
 		rtt = 0
 	}
 	c.reportOutcome(n.now, e, outcome{RTT: rtt})

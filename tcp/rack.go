@@ -25,13 +25,18 @@ func (c *Conn) rackDelivered(n *news, e *entry, rtt time.Duration, ambiguous boo
 		r.reordering = true
 	}
 	r.highest = r.highest.Max(e.end)
-	if l, order := &c.board.lanes[e.val.lane], e.val.order+Bytes(e.len()); !ambiguous && order > l.order {
-		l.order, r.order = order, max(r.order, order)
-		// Data that is first heard of after a timeout may have timed an outage. A
-		// lane that then died would keep that RTT, and all lanes would wait on it.
-		if e.val.fate != lost || c.recovery.phase != timeoutRecovery || len(c.board.lanes) == 1 {
-			l.rtt = rtt
-		}
+	l, order := &c.board.lanes[e.val.lane], e.val.order+Bytes(e.len())
+	if ambiguous || order <= l.order {
+		return
+	}
+	r.order = max(r.order, order)
+	// A receiver that puts sprayed data in order lets a retransmission pass what it
+	// holds, so that is no proof of loss on its lane.
+	if !e.val.retransmitted || e.val.lane == 0 {
+		l.order = order
+	}
+	if !e.val.inOutage { // a dead lane would keep that RTT, and all lanes would wait on it
+		l.rtt = rtt
 	}
 }
 

@@ -60,9 +60,14 @@ func (c *Conn) congestionWindow() Bytes {
 func (c *Conn) markLost(now Time, e *entry) {
 	probe := e.val.mtuProbe
 	c.abandonMTUProbe(now, e)
-	silent := e.val.order >= c.board.lanes[e.val.lane].order && e.val.order < c.rack.order
-	excused := c.reportOutcome(now, e, outcome{Lost: !probe, Silent: silent && !probe})
-	if c.requeueLost(now, e); probe || excused {
+	overtaken := e.val.order < c.rack.order
+	if probe || overtaken && e.val.inOutage {
+		c.requeueLost(now, e)
+		return
+	}
+	silent := overtaken && e.val.order >= c.board.lanes[e.val.lane].order
+	excused := c.reportOutcome(now, e, outcome{Lost: true, Silent: silent})
+	if c.requeueLost(now, e); excused {
 		return
 	}
 	d, stamp := &c.delivery, &e.val.stamp

@@ -110,6 +110,7 @@ func (c *Conn) onRTO(now Time) {
 			c.requeueLost(now, e)
 		}
 	}
+	b.noteOutage()
 	b.sortLost()
 	clear(b.known[:])
 	if reneged {

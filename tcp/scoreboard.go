@@ -28,6 +28,7 @@ type sent struct {
 	retransmitted bool
 	mtuProbe      bool
 	routed        bool // the path policy is still to hear what became of it
+	inOutage      bool // it was in flight when all lanes fell silent
 }
 
 type entry = span[sent]
@@ -115,7 +116,7 @@ func (b *scoreboard) attach(e *entry, f fate) {
 
 // launch records that a detached entry leaves now.
 func (b *scoreboard) launch(now Time, e *entry, route plb.Route) {
-	e.val.at, e.val.order = now, b.transmitted
+	e.val.at, e.val.order, e.val.inOutage = now, b.transmitted, false
 	e.val.label, e.val.lane, e.val.routed = route.Label, route.Lane%plb.MaxLanes, true
 	for int(e.val.lane) >= len(b.lanes) {
 		b.lanes = append(b.lanes, lane{})
@@ -148,6 +149,15 @@ func (b *scoreboard) joinSacked(e *entry, pool *spanPool[sent]) *entry {
 		pool.put(next)
 	}
 	return e
+}
+
+// noteOutage marks the flight of a connection with several lanes. Word of it
+// will be late and, with few SACK blocks, partial. So it says nothing of a lane's
+// delay, nor of congestion.
+func (b *scoreboard) noteOutage() {
+	for e := b.first; e != nil && len(b.lanes) > 1; e = e.next {
+		e.val.inOutage = true
+	}
 }
 
 // sortLost has the lost retransmitted in the order of the stream.

@@ -164,7 +164,7 @@ func (c *Conn) bareFIN(now Time) *packet.Packet {
 func (c *Conn) route(now Time, size int) (plb.Route, int) {
 	route := c.path.Route(plb.Burst{
 		Now: now, Size: Bytes(size), MSS: Bytes(c.snd.mss), InFlight: c.inFlight(), Window: c.controller.Window(),
-		Backlog: Bytes(c.snd.unsent),
+		Backlog: Bytes(c.snd.unsent), Probe: c.tail.due,
 	})
 	if route.Segments > 0 {
 		size = min(size, route.Segments*c.snd.mss)

@@ -31,13 +31,13 @@ func (c *Conn) armTailProbe(now Time) {
 		c.stop(timerProbe)
 		return
 	}
-	wait := 2*c.rtt.smoothed + min(2*time.Millisecond, config.MinRTO/4)
+	slack, backoff := config.MinRTO/4, c.tail.backoff
+	if len(c.board.lanes) > 1 {
+		slack, backoff = slack/2, backoff/4 // each probe is a new draw among paths, of which some are dead
+	}
+	wait := 2*c.rtt.smoothed + min(2*time.Millisecond, slack)
 	if c.recovery.phase == open && c.inFlight() <= Bytes(c.snd.mss) && c.board.bytes[sacked] == 0 {
 		wait += config.MinRTO / 2 // the peer may be delaying its acknowledgment
-	}
-	backoff := c.tail.backoff
-	if len(c.board.lanes) > 1 {
-		backoff /= 4 // each probe is a new draw among paths, of which some are dead
 	}
 	c.arm(timerProbe, now.Add(wait<<backoff))
 }
@@ -45,13 +45,14 @@ func (c *Conn) armTailProbe(now Time) {
 // probeTail is §7.3.
 func (c *Conn) probeTail(now Time) (p *packet.Packet) {
 	t, s, b := &c.tail, &c.snd, &c.board
-	t.due = false
+	defer func() { t.due = false }()
 	size := min(s.unsent, s.mss)
 	last := b.last
 	if last != nil && last.val.fate == sacked {
 		last = last.prev
 	}
 	if last == nil {
+		t.due = false
 		return c.nextData(now)
 	}
 	t.backoff = min(t.backoff+1, 16)
@@ -86,6 +87,7 @@ func (c *Conn) probeTail(now Time) (p *packet.Packet) {
 // tells the receiver so.
 func (c *Conn) probeReturnPath(now Time) *packet.Packet {
 	e, timeout := c.board.first, c.timers.at[timerRetransmit]
+	c.board.noteOutage()
 	p := c.retransmit(now, e, c.snd.mss)
 	c.tail.end, c.tail.retransmitted = e.end, true
 	c.arm(timerRetransmit, timeout)

@@ -1,6 +1,9 @@
 package main
 
-import "testing"
+import (
+	"slices"
+	"testing"
+)
 
 func TestAdaptiveFillsEqualAndUnequalPaths(t *testing.T) {
 	o := shortStudy(t).run("adaptive-one-flow", set("duration=40ms", "host.cc=dctcp"), only("equal adaptive", "4:2:1:1 adaptive"))
@@ -15,5 +18,9 @@ func TestAdaptiveSpeedsUpLargeMessagesAndSparesSmallOnes(t *testing.T) {
 }
 
 func TestAdaptiveLeavesADeadPath(t *testing.T) {
-	atMost(t, "recovery in ms", adaptiveRecovery(shortStudy(t), set("host.cc=dctcp")), 5)
+	for _, cc := range []string{"bbr", "dctcp"} {
+		s := shortStudy(t)
+		s.seeds = 5 // in some, the path also carried the acknowledgments
+		atMost(t, cc+"'s longest recovery in ms", sample{slices.Max(adaptiveRecovery(s, set("host.cc="+cc, "duration=60ms")))}, 5)
+	}
 }
