@@ -76,7 +76,7 @@ func overrideList(key string, base []*node, change *node) ([]*node, error) {
 	for _, field := range change.keys {
 		if value := change.fields[field]; value.kind != tableNode {
 			if len(list) == 0 {
-				return nil, value.at.errorf("there is no [[%s]] to change; add one with [[variant.%s]]", key, key)
+				return nil, value.at.errorf("there is no [[%s]] to change; add one with [[variant.%[1]s]], or with %[1]s=[{KEY=VALUE, …}]", key)
 			}
 			forAll.set(field, value)
 		}

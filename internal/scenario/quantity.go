@@ -1,6 +1,7 @@
 package scenario
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -144,6 +145,31 @@ func parseBool(text string) (bool, error) {
 	return yes, nil
 }
 
+// parseSpan reads one value, or a range such as "10us-50us".
+func parseSpan[T cmp.Ordered](text string, parse func(string) (T, error)) (least, most T, err error) {
+	least, err = parse(text)
+	from, to, isRange := strings.Cut(rangeDashes.Replace(text), "-")
+	if err == nil || !isRange || from == "" {
+		return least, least, err
+	}
+	least, errFrom := parse(from)
+	most, errTo := parse(to)
+	switch err = cmp.Or(errFrom, errTo); {
+	case errTo == nil && lacksUnit(from) && !lacksUnit(to):
+		// "10-20KB" would otherwise start at 10 bytes.
+		err = fmt.Errorf("the range %s needs a unit at each end", quote(text))
+	case err == nil && least > most:
+		err = fmt.Errorf("the range %s must rise", quote(text))
+	}
+	return least, most, err
+}
+
+// lacksUnit reports whether text is just a number, other than 0.
+func lacksUnit(text string) bool {
+	n, err := numbers.parse(text)
+	return err == nil && n != 0
+}
+
 // formatBytes uses the largest unit that divides n, and a binary one only if no
 // decimal one does.
 func formatBytes(n units.Bytes) string {
@@ -164,15 +190,4 @@ func checkName(name string) error {
 		return errors.New("must be one line with no control characters")
 	}
 	return nil
-}
-
-// quote shows the start of a user's text in a message.
-func quote(text string) string { return fmt.Sprintf("%.60q", text) }
-
-// suggest returns the end of a message that names the nearest valid word.
-func suggest(word string, valid []string) string {
-	if len(valid) == 0 {
-		return ""
-	}
-	return fmt.Sprintf("; did you mean %q?", textfile.Nearest(word, valid))
 }

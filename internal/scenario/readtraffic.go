@@ -1,7 +1,6 @@
 package scenario
 
 import (
-	"cmp"
 	"fmt"
 	"math"
 	"slices"
@@ -80,7 +79,7 @@ func checkKind(s *section, t *Traffic) {
 			s.forbid("is for endless bulk traffic; leave out size or rate", "rate")
 		}
 	case Poisson:
-		s.forbid(unused, "think")
+		s.forbid(unused, "think", "start_spread")
 		s.require("size", `"web-search"`)
 		if s.has("rate") {
 			s.forbid("give either load or rate", "load")
@@ -163,19 +162,4 @@ func (t *Traffic) meanGap() float64 { return t.Size.Mean() * 8e9 / float64(t.Rat
 func parseThink(text string) (think [2]time.Duration, err error) {
 	think[0], think[1], err = parseSpan(text, within(parseDuration, 0, maxDuration, time.Duration.String))
 	return think, err
-}
-
-// parseSpan reads one value, or a range such as "10us-50us".
-func parseSpan[T cmp.Ordered](text string, parse func(string) (T, error)) (least, most T, err error) {
-	least, err = parse(text)
-	from, to, isRange := strings.Cut(rangeDashes.Replace(text), "-")
-	if err == nil || !isRange || from == "" {
-		return least, least, err
-	}
-	least, errFrom := parse(from)
-	most, errTo := parse(to)
-	if err = cmp.Or(errFrom, errTo); err == nil && least > most {
-		err = fmt.Errorf("the range %s must rise", quote(text))
-	}
-	return least, most, err
 }

@@ -34,7 +34,7 @@ func newSection(title string, n *node) *section {
 func (s *section) close() error {
 	for _, key := range s.table.keys {
 		if !slices.Contains(s.known, key) {
-			return s.table.fields[key].at.errorf("unknown key %s in %s%s", quote(key), s.title, suggest(key, s.known))
+			return s.table.fields[key].at.errorf("unknown key %s in %s%s", quote(key), s.title, hintForKey(key, s.known))
 		}
 	}
 	return s.err
@@ -85,8 +85,16 @@ func (s *section) children(key string, read func(*section)) {
 	if len(tables) > maxTables {
 		s.fail(key, "more than the limit of %d tables", maxTables)
 	}
+	// A change finds a table by its name, and would miss a second one.
+	named := map[string]bool{}
 	for _, n := range tables {
-		s.readTable("[["+key+"]]", n, read)
+		s.readTable("[["+key+"]]", n, func(table *section) {
+			if named[n.name()] {
+				table.fail("name", "there is already a [[%s]] %s; give each its own name", key, quote(n.name()))
+			}
+			named[n.name()] = n.name() != ""
+			read(table)
+		})
 	}
 }
 

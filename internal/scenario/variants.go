@@ -40,6 +40,8 @@ func recipes(doc *node) ([]recipe, error) {
 		return all, nil
 	case sweep.kind != tableNode || len(sweep.keys) == 0:
 		return nil, sweep.at.errorf("[sweep] takes keys with lists, such as traffic.load = [0.4, 0.8]")
+	case sweep.fields["seed"] != nil:
+		return nil, sweep.fields["seed"].at.errorf("the seed cannot be swept; --seeds N runs each variant with N seeds")
 	case all == nil:
 		all = []recipe{{}}
 	}
@@ -66,6 +68,9 @@ func cross(all []recipe, n *node, path []string) (crossed []recipe, err error) {
 	}
 	label := strings.Join(path[min(1, len(path)-1):], ".")
 	for _, r := range all {
+		if r.variant != "" && r.changes[0].hasValue(path...) {
+			return nil, n.at.errorf("the sweep would replace the %s of variant %q; take the key out of one of them", strings.Join(path, "."), r.variant)
+		}
 		for i, value := range values {
 			if value.kind != scalarNode || checkName(value.text) != nil {
 				return nil, value.at.errorf("a sweep takes a list of short, plain values")
