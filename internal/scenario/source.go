@@ -21,6 +21,7 @@ type source struct {
 	stop    units.Time
 	arrival float64 // of the next Poisson flow, in nanoseconds
 	flows   int     // that have arrived
+	paced   int     // rate-limited connections that have opened
 }
 
 // round is the connections of incast traffic to one receiver, which all send at
@@ -116,11 +117,14 @@ func (s *source) opened(now units.Time, c *Connection) {
 	}
 }
 
-// pace writes a connection's share of the rate in even steps.
-func (s *source) pace(start units.Time, c *Connection) {
+// pace writes a connection's share of the rate in even steps. The connections
+// take turns, as the first writes of many would together be far past the rate.
+func (s *source) pace(opened units.Time, c *Connection) {
 	const step, least, most = 100 * time.Microsecond, 1000, 64_000
 	rate := max(s.Rate/units.Rate(s.Connections), 1)
 	size, written := min(max(rate.Bytes(step), least), most), units.Bytes(0)
+	start := opened.Add(s.Rate.Time(size * units.Bytes(s.paced)))
+	s.paced++
 	var write func(now units.Time)
 	write = func(now units.Time) {
 		if !c.ended {
@@ -129,7 +133,7 @@ func (s *source) pace(start units.Time, c *Connection) {
 			s.at(start.Add(rate.Time(written)), write)
 		}
 	}
-	write(start)
+	s.at(start, write)
 }
 
 func (s *source) request(now units.Time, c *Connection) {

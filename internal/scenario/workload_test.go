@@ -119,11 +119,16 @@ func TestIncastRoundsGoOnWithoutAFailedSender(t *testing.T) {
 
 func TestBulkKeepsToItsRateAndTimes(t *testing.T) {
 	n := ideal(t, "kind = 'bulk', rate = '4Gbps', start = '20ms', stop = '70ms'", "sample_interval=10ms")
-	near(t, "the goodput", n.finish().GoodputGbps, 2, 0.001)
+	near(t, "the goodput", n.finish().GoodputGbps, 2, 0.002) // the reset loses the last 100 µs
 	line := n.w.sources[0].goodputLine().Values
 	if near(t, "the goodput while it runs", line[4], 4, 0.001); line[1] != 0 || line[8] != 0 || n.open != 0 {
 		t.Errorf("the series is %v, and %d connections are left", line, n.open)
 	}
+}
+
+func TestManySlowConnectionsKeepToTheirRate(t *testing.T) {
+	n := ideal(t, "kind = 'bulk', rate = '40Mbps', connections = 2000", "warmup=0")
+	near(t, "the goodput", n.finish().GoodputGbps, 0.04, 0.01)
 }
 
 func TestNoTransferBeginsDuringTheDrain(t *testing.T) {
