@@ -86,6 +86,14 @@ func (v *Variant) HostAt(host int) *Host {
 	return &v.host
 }
 
+func (v *Variant) largestMTU() int {
+	mtu := v.host.MTU
+	for _, h := range v.grouped {
+		mtu = max(mtu, h.MTU)
+	}
+	return mtu
+}
+
 func (v *Variant) leafOf(host int) int { return host / v.Fabric.HostsPerLeaf }
 
 // samples returns the length of a series, whose last interval may be short.

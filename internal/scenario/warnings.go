@@ -1,6 +1,12 @@
 package scenario
 
-import "fmt"
+import (
+	"fmt"
+	"slices"
+
+	"github.com/repath-net/repath/internal/fabric"
+	"github.com/repath-net/repath/internal/units"
+)
 
 // warnings says why some results may mislead. It names one case of each kind.
 func (s *Scenario) warnings(results []Result) (all []string) {
@@ -25,5 +31,52 @@ func (s *Scenario) warnings(results []Result) (all []string) {
 			all = append(all, warning)
 		}
 	}
+	for _, check := range []func(*Variant) string{lateChange, unreachableThreshold, lateConnections, pathInTunnel} {
+		if i := slices.IndexFunc(s.Variants, func(v *Variant) bool { return check(v) != "" }); i >= 0 {
+			all = append(all, fmt.Sprintf("in variant %q, %s", s.Variants[i].Name, check(s.Variants[i])))
+		}
+	}
 	return all
+}
+
+// The checks below find settings that have no effect. They are not errors,
+// because a sweep or a shortened run can well lead to them.
+
+func lateChange(v *Variant) string {
+	for _, change := range v.Fabric.Changes {
+		if change.At > units.Time(v.Duration+v.Drain) {
+			return fmt.Sprintf("the run is over before the [[link]] at %v", change.At.Sub(0))
+		}
+	}
+	return ""
+}
+
+func unreachableThreshold(v *Variant) string {
+	threshold, buffer := v.Fabric.ECNThreshold, v.Fabric.Buffer
+	if slices.ContainsFunc(v.Fabric.Changes, func(c fabric.Change) bool { return c.Buffer != nil || c.ECNThreshold != nil }) {
+		return ""
+	}
+	room := buffer.Bytes + units.Bytes(buffer.Packets*v.largestMTU())
+	if threshold.Bytes >= room || buffer.Packets > 0 && threshold.Packets >= buffer.Packets {
+		return "ecn_threshold is not below buffer, so nothing is marked"
+	}
+	return ""
+}
+
+func lateConnections(v *Variant) string {
+	for _, t := range v.Traffic {
+		if end := min(t.Stop, v.Duration); t.Kind != Poisson && t.Start < end && t.Start+t.StartSpread > end {
+			return fmt.Sprintf("the start_spread of %q lasts past its end, so some connections may never open", t.Name)
+		}
+	}
+	return ""
+}
+
+func pathInTunnel(v *Variant) string {
+	for _, t := range v.Traffic {
+		if h := v.HostAt(t.From[0]); t.Path != "" && h.Tunnelled() {
+			return fmt.Sprintf("the path %q of %q has no effect, as its hosts send everything by %s", t.Path, t.Name, h.Path)
+		}
+	}
+	return ""
 }

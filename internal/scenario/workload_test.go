@@ -163,6 +163,29 @@ func TestWarningsSayWhatTheTimesLeaveOut(t *testing.T) {
 	}
 }
 
+func TestWarningsNameSettingsThatHaveNoEffect(t *testing.T) {
+	for settings, want := range map[string]string{
+		"seed=1":                              "",
+		"link.at=2s":                          "",
+		"link.at=3s":                          "over before the [[link]] at 3s",
+		"link.at=3s drain=2s":                 "",
+		"fabric.buffer=100KB":                 "nothing is marked",
+		"fabric.buffer=60pkt":                 "nothing is marked",
+		"fabric.ecn_threshold=256pkt":         "nothing is marked",
+		"fabric.ecn_threshold=255pkt":         "",
+		"fabric.buffer=60pkt host.mtu=9000":   "",
+		"fabric.buffer=100KB link.buffer=1MB": "",
+		"traffic.start_spread=3s":             "may never open",
+		"traffic.path=spray":                  "",
+		"traffic.path=spray host.path=eman":   `the path "spray" of "small" has no effect`,
+	} {
+		got := parse(t, sample, strings.Fields(settings)...).warnings(make([]Result, 2))
+		if len(got) != min(len(want), 1) || !strings.Contains(strings.Join(got, ""), want) {
+			t.Errorf("with %s: got %q, want %q", settings, got, want)
+		}
+	}
+}
+
 func TestConnectionsSpreadEvenly(t *testing.T) {
 	v := &Variant{}
 	v.Fabric.HostsPerLeaf = 2
