@@ -19,7 +19,7 @@ const (
 )
 
 type request struct {
-	Link []string // settings, as scenario.ParseLink takes them
+	Link []string // settings, as scenario.Variant.ParseLink takes them
 	Stop bool
 }
 

@@ -93,7 +93,7 @@ func (s *server) serve(r request) reply {
 		s.stop()
 	}
 	if r.Link != nil {
-		changes, err := scenario.ParseLink(s.variant.Fabric, r.Link)
+		changes, err := s.variant.ParseLink(r.Link)
 		for _, change := range changes {
 			err = errors.Join(err, s.network.Apply(change))
 		}

@@ -5,11 +5,12 @@ import (
 	"strings"
 
 	"github.com/repath-net/repath/internal/fabric"
+	"github.com/repath-net/repath/internal/units"
 )
 
 // ParseLink reads the keys of one [[link]] table from a command line, where each
-// is written KEY=VALUE, and returns its changes to a fabric.
-func ParseLink(c fabric.Config, settings []string) ([]fabric.Change, error) {
+// is written KEY=VALUE, and returns its changes to the variant's fabric.
+func (v *Variant) ParseLink(settings []string) ([]fabric.Change, error) {
 	table := newTable(place{source: "link"})
 	for _, setting := range settings {
 		key, text, ok := strings.Cut(setting, "=")
@@ -19,17 +20,21 @@ func ParseLink(c fabric.Config, settings []string) ([]fabric.Change, error) {
 		case table.fields[key] != nil:
 			return nil, fmt.Errorf("%s is given twice", quote(key))
 		}
-		table.keys, table.fields[key] = append(table.keys, key), &node{kind: scalarNode, at: table.at, text: text}
+		table.set(key, &node{kind: scalarNode, at: table.at, text: text})
 	}
+	changed, s := &Variant{Fabric: v.Fabric}, newSection("a link", table)
+	c := &changed.Fabric
 	c.Changes = nil
-	v, s := &Variant{Fabric: c}, newSection("a link", table)
 	s.forbid("is for a scenario file; this change is made now", "at")
-	new(loader).readLink(s, v)
+	new(loader).readLink(s, changed)
+	if mtu := v.largestMTU(); smallestBuffer(c) < units.Bytes(mtu) {
+		s.fail("buffer", "a packet of %d bytes does not fit", mtu)
+	}
 	if err := s.close(); err != nil {
 		return nil, err
 	}
-	if first := v.Fabric.Changes[0]; first == (fabric.Change{Leaf: first.Leaf, Spine: first.Spine, Host: first.Host}) {
+	if first := c.Changes[0]; first == (fabric.Change{Leaf: first.Leaf, Spine: first.Spine, Host: first.Host}) {
 		return nil, table.at.errorf("say what to change, such as rate=10Mbps, delay=2ms, loss=0.01 or down=true")
 	}
-	return v.Fabric.Changes, nil
+	return c.Changes, nil
 }
