@@ -87,6 +87,9 @@ stand for the hosts' addresses. The exit status is the program's.`,
 			return nil
 		},
 	}
+	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
+		return fmt.Errorf("%w; put -- before a program that has flags", err)
+	})
 	return inLab(cmd, func(d lab.Directory, args []string) error {
 		const cannotRun, notFound = 126, 127 // as a shell has them
 		host, err := lab.ParseHost(args[0])

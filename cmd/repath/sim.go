@@ -43,6 +43,8 @@ one. The same file and seed always give the same results.`,
   repath sim mine.toml --set host.cc=bbr --json`,
 		Args: func(cmd *cobra.Command, args []string) error {
 			switch {
+			case (f.list || f.print) && cmd.Flags().NFlag() > 1:
+				return errors.New("--list and --print take no other flags")
 			case f.list && len(args) > 0:
 				return errors.New("--list takes no scenario")
 			case !f.list && len(args) != 1:
@@ -64,7 +66,6 @@ one. The same file and seed always give the same results.`,
 	cmd.Flags().BoolVar(&f.list, "list", false, "describe the built-in scenarios")
 	cmd.Flags().BoolVar(&f.print, "print", false, "print the scenario's file instead of running it")
 	cmd.Flags().IntVar(&f.pcapHost, "pcap", 0, "write the packets of host number `HOST` to a file for each variant, in the --out folder or this one")
-	cmd.MarkFlagsMutuallyExclusive("list", "print")
 	return cmd
 }
 

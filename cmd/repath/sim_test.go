@@ -84,6 +84,8 @@ func TestSimRefusesBadUsageWithStatus2(t *testing.T) {
 	for args, want := range map[string]string{
 		"":                                    "give one scenario",
 		"colisions":                           `did you mean "collisions"?`,
+		"--list --json":                       "take no other flags",
+		"collisions --print --set seed=2":     "take no other flags",
 		"collisions --seeds 0":                "--seeds takes",
 		"collisions --seed x":                 "not a whole number",
 		"collisions --set sweep.host.cc=bbr":  "only be written in the file",

@@ -226,6 +226,7 @@ func TestBadUsage(t *testing.T) {
 	s.expect(42, "", "exec", "0", "--", "sh", "-c", "exit 42")
 	s.expect(2, "spine 9 is out of range", "link", "leaf=0", "spine=9", "down=true")
 	s.expect(2, `"rate"`, "link", "leaf=0", "spine=0", "rat=1Mbps")
+	s.expect(2, "put -- before", "exec", "h0", "ls", "-l")
 	s.expect(2, "KEY=VALUE", "link", "0", "1")
 	s.expect(2, "say what to change", "link", "host=0")
 	s.expect(2, "made now", "link", "host=0", "loss=0.1", "at=1s")
