@@ -39,6 +39,7 @@ type portMeter struct {
 	latest, sampled     portReading
 	window              [2]portReading
 	utilisation, queued []float32
+	excess              float64 // bytes that no sample has had room for yet
 }
 
 type portReading struct {
@@ -135,13 +136,22 @@ func (m *Meter) sample(now units.Time) {
 	}
 	for i := range m.ports {
 		p := &m.ports[i]
-		r := p.between(p.sampled, p.latest, now-m.sampled)
+		utilisation, queued := p.endSample(now - m.sampled)
 		for range m.samples - before {
-			p.utilisation, p.queued = append(p.utilisation, float32(r.Utilisation)), append(p.queued, float32(r.MeanQueueBytes))
+			p.utilisation, p.queued = append(p.utilisation, float32(utilisation)), append(p.queued, float32(queued))
 		}
-		p.sampled = p.latest
 	}
 	m.sampled = now
+}
+
+// endSample returns the means since the last sample. A packet counts when it
+// ends, so a short interval can seem overfull. The excess goes to the next one,
+// or a full link would seem to have room.
+func (p *portMeter) endSample(span units.Time) (utilisation, queued float64) {
+	a, b := p.sampled, p.latest
+	sent, capacity := float64(b.SentBytes-a.SentBytes)+p.excess, b.capacity-a.capacity
+	p.sampled, p.excess = b, max(sent-capacity, 0)
+	return min(sent/capacity, 1), (b.QueueArea - a.QueueArea) / float64(span)
 }
 
 func (p *portMeter) between(a, b portReading, span units.Time) PortResult {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 
@@ -109,6 +110,13 @@ func TestUtilisationFollowsAChangeOfRate(t *testing.T) {
 	near(t, "the utilisation", r.Uplinks[0].Utilisation, 1, 0.01)
 	near(t, "Gbit/s on the wire", r.Uplinks[0].WireGbps, (7*4+8*1)/15.0, 0.01)
 	near(t, "the utilisation while it changes", r.Series.Utilisation[0].Values[2], 1, 0.01)
+}
+
+func TestAFullLinkIsFullInSamplesOfAFewPackets(t *testing.T) {
+	r := run(t, twoHosts, "traffic.kind=bulk", "fabric.uplink_rate=1Gbps", "host.cc=reno", "duration=3ms", "sample_interval=30us")
+	values := r.Series.Utilisation[0].Values[50:] // of two or three packets each
+	near(t, "the lowest utilisation", slices.Min(values), 1, 0.01)
+	near(t, "the highest", slices.Max(values), 1, 0)
 }
 
 func TestADeadPathAbortsItsConnections(t *testing.T) {
