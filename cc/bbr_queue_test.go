@@ -71,7 +71,7 @@ func TestMarksInADipDoNotOutlastIt(t *testing.T) {
 			p.flight[i].ce = true
 		}
 	}
-	within(t, "inflight_shortterm", p.inflightShortterm, p.path.bdp(), unbounded)
+	within(t, "inflight_longterm", p.inflightLongterm, p.path.bdp(), unbounded)
 }
 
 func TestShallowMarksEndAProbe(t *testing.T) {

@@ -47,6 +47,7 @@ type receiver struct {
 	*Coalescer
 	stream   stream
 	arrivals []arrival
+	arrived  map[units.Seq]Time // a merged segment has the time of its last packet
 	next     units.Seq
 	holes    int
 	lastHole Time
@@ -54,13 +55,13 @@ type receiver struct {
 }
 
 func newReceiver(config Config) *receiver {
-	r := &receiver{next: base}
+	r := &receiver{next: base, arrived: map[units.Seq]Time{}}
 	r.Coalescer = New(config, func(now Time, sealed *Packet) {
 		p := packet.Unseal(sealed)
 		defer p.Release()
 		if p.TCP().Seq().After(r.next) {
 			r.holes, r.lastHole = r.holes+1, now
-			if now > p.Arrived {
+			if now > r.arrived[p.TCP().Seq()] {
 				r.delayed++
 			}
 		}
@@ -89,7 +90,7 @@ func (r *receiver) run() {
 		a := r.arrivals[0]
 		r.arrivals = r.arrivals[1:]
 		p := a.build()
-		p.Arrived = a.at
+		p.Arrived, r.arrived[a.Seq] = a.at, a.at
 		r.input(a.at, p)
 		r.EndBatch(a.at)
 	}
