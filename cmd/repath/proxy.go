@@ -95,7 +95,7 @@ that when it ends. A password comes from --password-file or from $` + proxy.Pass
 	flags.Var(flagfile.List(&ends.Exposures, "PORT=TARGET", proxy.ParseExposure), "expose", "answer on PORT of the stack for the server at TARGET (repeatable)")
 	flags.Var(flagfile.List(&f.uplink.Capture, "PREFIX", proxy.ParsePrefix), "capture", "carry this host's own TCP connections to PREFIX (repeatable)")
 	flags.Var(flagfile.List(&ends.Access.Allow, "PREFIX", proxy.ParsePrefix), "allow", "admit only clients from PREFIX, and from loopback (repeatable)")
-	flags.StringVar(&ends.Access.User, "user", "", "the `NAME` that goes with the password (default: any)")
+	flags.StringVar(&ends.Access.User, "username", "", "the `NAME` that goes with the password (default: any)")
 	flags.StringVar(&f.passwordFile, "password-file", "", "ask clients for the password in `FILE`")
 	_ = cmd.MarkFlagFilename("password-file")
 	flags.Var(flagfile.Duration(&f.limits.Handshake, time.Millisecond, time.Hour), "handshake-timeout", "how long a client may take to name its target")

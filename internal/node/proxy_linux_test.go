@@ -194,7 +194,7 @@ func TestFailuresArriveAsWhatTheyAre(t *testing.T) {
 	s.expect(fmt.Sprint(err), "unreachable")
 	_, err = s.Server.DialContext(t.Context(), "tcp", host6+":8080")
 	s.expect(fmt.Sprint(err), "refused")
-	if n := s.status().Proxy.DialFailures; n != 6 {
+	if n := s.status().Proxy.ConnectFailures; n != 6 {
 		t.Errorf("%d dials failed, want 6", n)
 	}
 }

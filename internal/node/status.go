@@ -15,16 +15,16 @@ func (n *Node) Summary() status.Instance {
 		Command: n.config.Command, PID: os.Getpid(), UptimeSeconds: int64(time.Since(n.started).Seconds()),
 		Device: n.Uplink.Device.Name(), Mode: string(n.Uplink.Mode), Addrs: n.Uplink.Addrs, Path: n.config.Path,
 		Totals: status.Totals{
-			Connections: stats.TCP.Conns, TimeWaits: stats.TCP.TimeWaits, MemoryBytes: int64(stats.TCP.Memory),
+			Connections: stats.TCP.Conns, TimeWaits: stats.TCP.TimeWaits, BufferMemory: int64(stats.TCP.Memory),
 			Opened: stats.TCP.Opened, Aborted: stats.TCP.Aborted,
 			BytesAcked: stats.TCP.BytesAcked, BytesReceived: stats.TCP.BytesReceived, BytesMarked: stats.TCP.MarkedBytes,
 			PacketsSent: stats.TCP.PacketsSent, PacketsReceived: stats.GRO.Packets, SegmentsReceived: stats.TCP.SegmentsReceived,
-			Retransmits: stats.TCP.Retransmits, Timeouts: stats.TCP.Timeouts, Repaths: status.Repaths(stats.TCP.Repaths),
+			Retransmits: stats.TCP.Retransmits, Timeouts: stats.TCP.Timeouts, Repaths: status.CountRepaths(status.Causes(stats.TCP.Repaths)),
 		},
 	}
 	for _, p := range n.Stack.TunnelPaths() {
 		instance.TunnelPaths = append(instance.TunnelPaths, status.TunnelPath{
-			Peer: p.Endpoint, SourcePort: p.SourcePort, State: p.State, Weight: int64(p.Weight), RTT: p.RTT.Microseconds(), BytesSent: uint64(p.Sent),
+			Endpoint: p.Endpoint, SourcePort: p.SourcePort, State: p.State, Weight: int64(p.Weight), RTT: p.RTT.Microseconds(), BytesSent: uint64(p.Sent),
 		})
 	}
 	if server := n.proxy.Load(); server != nil {
@@ -53,7 +53,7 @@ func describe(c stack.ConnInfo) status.Connection {
 		Retransmits: c.Retransmits, Timeouts: c.Timeouts,
 	}
 	if c.Remote.Addr().Is6() {
-		described.FlowLabel, described.Repaths = new(uint32(c.FlowLabel)), status.Repaths(c.Repaths)
+		described.FlowLabel, described.Repaths = new(uint32(c.FlowLabel)), status.CountRepaths(status.Causes(c.Repaths))
 	}
 	return described
 }

@@ -33,8 +33,8 @@ type Result struct {
 	Version     int     `json:"version"`
 	Test        Test    `json:"test"`
 	Connections int     `json:"connections"`
-	Seconds     float64 `json:"seconds"`
-	Bytes       int64   `json:"bytes"` // that the receiver read; one way, for Latency
+	DurationMS  float64 `json:"duration_ms"`    // as measured
+	Bytes       int64   `json:"bytes_received"` // that the receiver read; one way, for Latency
 	GoodputGbps float64 `json:"goodput_gbps"`
 	RoundTrips  int64   `json:"round_trips,omitempty"`
 	P50         float64 `json:"p50_us,omitempty"`
@@ -43,7 +43,7 @@ type Result struct {
 }
 
 func (r Result) String() string {
-	head := fmt.Sprintf("%s, %d connection(s), %.1f s: ", r.Test, r.Connections, r.Seconds)
+	head := fmt.Sprintf("%s, %d connection(s), %.1f s: ", r.Test, r.Connections, r.DurationMS/1000)
 	if r.Test == Latency {
 		return head + fmt.Sprintf("%d round trips; p50 %.1f us, p99 %.1f us, p99.9 %.1f us", r.RoundTrips, r.P50, r.P99, r.P999)
 	}
@@ -96,7 +96,7 @@ func (c Client) Run(ctx context.Context) (Result, error) {
 	}
 	seconds := time.Since(start).Seconds()
 	return Result{
-		Version: 1, Test: c.Test, Connections: c.Connections, Seconds: seconds,
+		Version: 1, Test: c.Test, Connections: c.Connections, DurationMS: seconds * 1000,
 		Bytes: r.received.Load(), GoodputGbps: float64(r.received.Load()) * 8 / 1e9 / seconds,
 		RoundTrips: r.roundTrips.count(),
 		P50:        r.roundTrips.micros(0.5), P99: r.roundTrips.micros(0.99), P999: r.roundTrips.micros(0.999),

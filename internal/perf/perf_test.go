@@ -50,7 +50,7 @@ func TestResultsCountWhatCrossedTheWire(t *testing.T) {
 		if test == Download {
 			want = read.Load() - int64(conns*len(magic))
 		}
-		if err != nil || got.Bytes != want || got.Seconds < 0.1 || test == Latency && got.RoundTrips*size != want {
+		if err != nil || got.Bytes != want || got.DurationMS < 100 || test == Latency && got.RoundTrips*size != want {
 			t.Errorf("%s: %+v, %v; want %d bytes", test, got, err, want)
 		}
 	}

@@ -79,7 +79,7 @@ func (s *Server) dial(ctx context.Context, open opener, network string, to Targe
 		s.denied.Add(1)
 		s.warn("denied a target", "target", to, "reason", errForbidden)
 	case err != nil:
-		s.dialFailures.Add(1)
+		s.connectFailures.Add(1)
 		s.config.Logger.Debug("cannot connect", "network", network, "target", to, "error", err)
 	default:
 		s.config.Logger.Debug("connected", "network", network, "target", to, "local", conn.LocalAddr())

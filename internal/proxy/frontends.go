@@ -30,9 +30,9 @@ func (f FrontEnds) Check() error {
 	access := f.Access
 	switch {
 	case access.User != "" && access.Password == "":
-		return fmt.Errorf("--user needs a password, from --password-file or $%s", PasswordVariable)
+		return fmt.Errorf("--username needs a password, from --password-file or $%s", PasswordVariable)
 	case strings.Contains(access.User, ":") || len(access.User) > 255:
-		return errors.New("--user is a name of up to 255 bytes without a colon; give the password with --password-file")
+		return errors.New("--username is a name of up to 255 bytes without a colon; give the password with --password-file")
 	case !f.Listen.onLoopback() && access.Password == "" && len(access.Allow) == 0:
 		return fmt.Errorf("--listen %s would be an open proxy; add --allow PREFIX, or a password with --password-file or $%s", f.Listen, PasswordVariable)
 	}

@@ -78,12 +78,12 @@ func (l Limits) withDefaults() Limits {
 // Counters is a Server's activity. Clients and UDPSessions are the present
 // numbers; the rest only grow.
 type Counters struct {
-	Clients      int64  `json:"clients"`
-	UDPSessions  int64  `json:"udp_sessions"`
-	Accepted     uint64 `json:"accepted"`
-	Denied       uint64 `json:"denied"`
-	OverLimit    uint64 `json:"over_limit"`
-	DialFailures uint64 `json:"dial_failures"`
+	Clients         int64  `json:"clients"`
+	UDPSessions     int64  `json:"udp_sessions"`
+	Accepted        uint64 `json:"accepted"`
+	Denied          uint64 `json:"denied"`
+	OverLimit       uint64 `json:"over_limit"`
+	ConnectFailures uint64 `json:"connect_failures"`
 }
 
 // Server runs any number of front ends under one set of limits. A method that
@@ -98,8 +98,8 @@ type Server struct {
 	sessions          sessionTable
 	warnings          *rate.Limiter // clients must not be able to flood the log
 
-	clients                                   atomic.Int64
-	accepted, denied, overLimit, dialFailures atomic.Uint64
+	clients                                      atomic.Int64
+	accepted, denied, overLimit, connectFailures atomic.Uint64
 }
 
 // New returns a Server with no front ends. Call Shutdown or Close to end it.
@@ -115,12 +115,12 @@ func New(c Config) *Server {
 // Counters returns the activity so far.
 func (s *Server) Counters() Counters {
 	return Counters{
-		Clients:      s.clients.Load(),
-		UDPSessions:  int64(s.sessions.len()),
-		Accepted:     s.accepted.Load(),
-		Denied:       s.denied.Load(),
-		OverLimit:    s.overLimit.Load(),
-		DialFailures: s.dialFailures.Load(),
+		Clients:         s.clients.Load(),
+		UDPSessions:     int64(s.sessions.len()),
+		Accepted:        s.accepted.Load(),
+		Denied:          s.denied.Load(),
+		OverLimit:       s.overLimit.Load(),
+		ConnectFailures: s.connectFailures.Load(),
 	}
 }
 

@@ -32,18 +32,18 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	in := c.source.Summary()
 	emit(prometheus.GaugeValue, "connections", "TCP connections in the stack.", float64(in.Totals.Connections), nil)
 	emit(prometheus.GaugeValue, "time_waits", "Connections in TIME-WAIT.", float64(in.Totals.TimeWaits), nil)
-	emit(prometheus.GaugeValue, "buffered_bytes", "Memory held for data in transit.", float64(in.Totals.MemoryBytes), nil)
+	emit(prometheus.GaugeValue, "buffer_memory_bytes", "Memory held for data in transit.", float64(in.Totals.BufferMemory), nil)
 	counter("connections_opened", "Handshakes completed.", in.Totals.Opened)
 	counter("acked_bytes", "Payload sent and acknowledged.", in.Totals.BytesAcked)
 	counter("received_bytes", "Payload received.", in.Totals.BytesReceived)
 	counter("marked_bytes", "Payload sent that met a congestion mark.", in.Totals.BytesMarked)
-	counter("packets_sent", "TCP packets sent.", in.Totals.PacketsSent)
-	counter("packets_received", "TCP packets received, before coalescing.", in.Totals.PacketsReceived)
-	counter("segments_received", "TCP segments received, after coalescing.", in.Totals.SegmentsReceived)
+	counter("sent_packets", "TCP packets sent.", in.Totals.PacketsSent)
+	counter("received_packets", "TCP packets received, before coalescing.", in.Totals.PacketsReceived)
+	counter("received_segments", "TCP segments received, after coalescing.", in.Totals.SegmentsReceived)
 	counter("retransmits", "TCP packets sent again.", in.Totals.Retransmits)
 	counter("timeouts", "Retransmission timeouts.", in.Totals.Timeouts)
 	counter("connections_aborted", "Connections that ended in an error.", in.Totals.Aborted)
-	for _, cause := range in.Totals.Repaths.byCause() {
+	for _, cause := range in.Totals.ByCause.list() {
 		emit(prometheus.CounterValue, "repaths_total", "Changes of flow label.", float64(cause.count), prometheus.Labels{"cause": cause.name})
 	}
 	if p := in.Proxy; p != nil {
@@ -52,6 +52,6 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		counter("proxy_accepted", "Client connections taken.", p.Accepted)
 		counter("proxy_denied", "Clients and targets refused by the access rules.", p.Denied)
 		counter("proxy_over_limit", "Clients refused at the connection limit.", p.OverLimit)
-		counter("proxy_dial_failures", "Targets that refused, or could not be reached.", p.DialFailures)
+		counter("proxy_connect_failures", "Targets that refused, or could not be reached.", p.ConnectFailures)
 	}
 }

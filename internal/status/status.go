@@ -31,7 +31,7 @@ type Instance struct {
 
 // TunnelPath is one of the paths that "--path eman" spreads packets over.
 type TunnelPath struct {
-	Peer       netip.AddrPort `json:"peer"`
+	Endpoint   netip.AddrPort `json:"endpoint"`
 	SourcePort uint16         `json:"source_port"`
 	State      string         `json:"state"`
 	Weight     int64          `json:"weight_bps"`
@@ -42,21 +42,21 @@ type TunnelPath struct {
 // Totals are the stack's. The first three are what it holds now; the rest count
 // since it began, closed connections included.
 type Totals struct {
-	Connections int   `json:"connections"`
-	TimeWaits   int   `json:"time_waits"`
-	MemoryBytes int64 `json:"memory_bytes"`
+	Connections  int   `json:"connections"`
+	TimeWaits    int   `json:"time_waits"`
+	BufferMemory int64 `json:"buffer_memory_bytes"`
 
-	Opened           uint64  `json:"opened"`
-	BytesAcked       uint64  `json:"bytes_acked"`
-	BytesReceived    uint64  `json:"bytes_received"`
-	BytesMarked      uint64  `json:"bytes_marked"`
-	PacketsSent      uint64  `json:"packets_sent"`
-	PacketsReceived  uint64  `json:"packets_received"`
-	SegmentsReceived uint64  `json:"segments_received"`
-	Retransmits      uint64  `json:"retransmits"`
-	Timeouts         uint64  `json:"timeouts"`
-	Aborted          uint64  `json:"aborted"`
-	Repaths          Repaths `json:"repaths"`
+	Opened           uint64 `json:"opened"`
+	BytesAcked       uint64 `json:"bytes_acked"`
+	BytesReceived    uint64 `json:"bytes_received"`
+	BytesMarked      uint64 `json:"bytes_marked"`
+	PacketsSent      uint64 `json:"packets_sent"`
+	PacketsReceived  uint64 `json:"packets_received"`
+	SegmentsReceived uint64 `json:"segments_received"`
+	Retransmits      uint64 `json:"retransmits"`
+	Timeouts         uint64 `json:"timeouts"`
+	Aborted          uint64 `json:"aborted"`
+	Repaths
 }
 
 // Connection is one of the stack's TCP connections.
@@ -81,11 +81,26 @@ type Connection struct {
 	BytesMarked   uint64  `json:"bytes_marked"`
 	Retransmits   uint64  `json:"retransmits"`
 	Timeouts      uint64  `json:"timeouts"`
-	Repaths       Repaths `json:"repaths"`
+	Repaths
 }
 
-// Repaths counts changes of flow label by cause.
+// Repaths counts changes of flow label, with the keys that a scenario's results use.
 type Repaths struct {
+	Total   uint64 `json:"repaths"`
+	ByCause Causes `json:"repaths_by_cause"`
+}
+
+// CountRepaths adds up the causes.
+func CountRepaths(causes Causes) Repaths {
+	r := Repaths{ByCause: causes}
+	for _, c := range causes.list() {
+		r.Total += c.count
+	}
+	return r
+}
+
+// Causes counts the repaths of each cause.
+type Causes struct {
 	Idle      uint64 `json:"idle"`
 	Forced    uint64 `json:"forced"`
 	Timeout   uint64 `json:"timeout"`
@@ -99,10 +114,10 @@ type cause struct {
 	count uint64
 }
 
-func (r Repaths) byCause() []cause {
+func (c Causes) list() []cause {
 	return []cause{
-		{"idle", r.Idle}, {"forced", r.Forced}, {"timeout", r.Timeout},
-		{"handshake", r.Handshake}, {"duplicate", r.Duplicate}, {"scheduled", r.Scheduled},
+		{"idle", c.Idle}, {"forced", c.Forced}, {"timeout", c.Timeout},
+		{"handshake", c.Handshake}, {"duplicate", c.Duplicate}, {"scheduled", c.Scheduled},
 	}
 }
 

@@ -36,11 +36,11 @@ func (in Instance) writeSummary(b *strings.Builder) {
 		time.Duration(in.UptimeSeconds)*time.Second, in.Path, strings.Trim(fmt.Sprint(in.Addrs), "[]"))
 	if p := in.Proxy; p != nil {
 		fmt.Fprintf(b, "clients %d, UDP sessions %d; so far accepted %d, denied %d, over limit %d, failed to connect %d\n",
-			p.Clients, p.UDPSessions, p.Accepted, p.Denied, p.OverLimit, p.DialFailures)
+			p.Clients, p.UDPSessions, p.Accepted, p.Denied, p.OverLimit, p.ConnectFailures)
 	}
 	t := in.Totals
 	fmt.Fprintf(b, "packets sent %d, received %d; retransmits %d, timeouts %d, repaths %s\n\n",
-		t.PacketsSent, t.PacketsReceived, t.Retransmits, t.Timeouts, t.Repaths)
+		t.PacketsSent, t.PacketsReceived, t.Retransmits, t.Timeouts, t.Repaths.text())
 }
 
 func writeConnections(b *strings.Builder, conns []Connection, wide bool) {
@@ -60,7 +60,7 @@ func writeConnections(b *strings.Builder, conns []Connection, wide bool) {
 	for _, c := range conns {
 		path := "-\t-"
 		if c.FlowLabel != nil {
-			path = fmt.Sprintf("%05x\t%s", *c.FlowLabel, c.Repaths)
+			path = fmt.Sprintf("%05x\t%s", *c.FlowLabel, c.Repaths.text())
 		} else {
 			ipv4 = true
 		}
@@ -83,24 +83,23 @@ func writeTunnelPaths(b *strings.Builder, paths []TunnelPath) {
 	table := tabwriter.NewWriter(b, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "\nPEER\tPORT\tSTATE\tRTT\tWEIGHT\tSENT")
 	for _, p := range paths {
-		fmt.Fprintf(table, "%s\t%d\t%s\t%s\t%s\t%s\n", p.Peer, p.SourcePort, p.State, micros(p.RTT), units.Rate(p.Weight), size(p.BytesSent))
+		fmt.Fprintf(table, "%s\t%d\t%s\t%s\t%s\t%s\n", p.Endpoint, p.SourcePort, p.State, micros(p.RTT), units.Rate(p.Weight), size(p.BytesSent))
 	}
 	table.Flush()
 }
 
-// String returns the total and its causes, such as "3 (forced 2, timeout 1)".
-func (r Repaths) String() string {
-	var total uint64
+// text returns the total and its causes, such as "3 (forced 2, timeout 1)".
+func (r Repaths) text() string {
 	var causes []string
-	for _, c := range r.byCause() {
-		if total += c.count; c.count > 0 {
+	for _, c := range r.ByCause.list() {
+		if c.count > 0 {
 			causes = append(causes, fmt.Sprint(c.name, " ", c.count))
 		}
 	}
-	if total == 0 {
+	if r.Total == 0 {
 		return "0"
 	}
-	return fmt.Sprintf("%d (%s)", total, strings.Join(causes, ", "))
+	return fmt.Sprintf("%d (%s)", r.Total, strings.Join(causes, ", "))
 }
 
 func micros(n int64) string {

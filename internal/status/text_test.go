@@ -10,10 +10,10 @@ func TestText(t *testing.T) {
 	report := Report{Instances: []Instance{{
 		Command: "proxy\x1b[2J", PID: 7, Device: "repath0", Mode: "nat", Path: "plb", UptimeSeconds: 61,
 		Addrs:  []netip.Addr{netip.MustParseAddr("fd00::2"), netip.MustParseAddr("10.0.0.2")},
-		Totals: Totals{PacketsSent: 10, PacketsReceived: 20, Retransmits: 3, Timeouts: 1, Repaths: Repaths{Idle: 4}},
+		Totals: Totals{PacketsSent: 10, PacketsReceived: 20, Retransmits: 3, Timeouts: 1, Repaths: CountRepaths(Causes{Idle: 4})},
 		Connections: []Connection{{
 			Local: address("[fd00::2]:40000"), Remote: address("[2001:db8::1]:443"), State: "ESTABLISHED", RTT: 180, Window: 14280,
-			BytesAcked: 999, BytesReceived: 999_960, Retransmits: 3, FlowLabel: new(uint32(0xbeef)), Repaths: Repaths{Forced: 2, Timeout: 1},
+			BytesAcked: 999, BytesReceived: 999_960, Retransmits: 3, FlowLabel: new(uint32(0xbeef)), Repaths: CountRepaths(Causes{Forced: 2, Timeout: 1}),
 		}, {
 			Local: address("10.0.0.2:40001"), Remote: address("192.0.2.1:80"), State: "SYN-SENT", RTT: 12_345,
 		}},
