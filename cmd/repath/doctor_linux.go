@@ -57,7 +57,7 @@ The exit status is 1 if something keeps the stack from working.`,
 func examineTarget(ctx context.Context, c node.Config, target proxy.Target) []doctor.Finding {
 	addrs, err := net.DefaultResolver.LookupNetIP(ctx, "ip", target.Host)
 	if err != nil {
-		return []doctor.Finding{{Check: "name", Level: doctor.Fail, Detail: err.Error(), Fix: "check the name, or give an address"}}
+		return []doctor.Finding{{Check: doctor.CheckName, Level: doctor.Fail, Detail: err.Error(), Fix: "check the name, or give an address"}}
 	}
 	addr := addrs[max(0, slices.IndexFunc(addrs, func(a netip.Addr) bool { return a.Unmap().Is6() }))].Unmap()
 	findings := doctor.Path(ctx, addr)

@@ -18,9 +18,28 @@ const (
 	Fail Level = "fail" // it does not work
 )
 
+// Check names what a finding is about. Scripts match on it.
+type Check string
+
+// The checks, in the order in which they run.
+const (
+	CheckPrivileges Check = "privileges"
+	CheckDevice     Check = "device"
+	CheckOffloads   Check = "offloads"
+	CheckFirewall   Check = "firewall"
+	CheckRoutes     Check = "routes"
+	CheckMultipath  Check = "multipath"
+	CheckHostECN    Check = "host-ecn"
+	CheckName       Check = "name"
+	CheckFlowLabel  Check = "flow-label"
+	CheckPathECN    Check = "path-ecn"
+	CheckConnection Check = "connection"
+	CheckPeerECN    Check = "peer-ecn"
+)
+
 // Finding is the result of one check.
 type Finding struct {
-	Check  string `json:"check"`
+	Check  Check  `json:"check"`
 	Level  Level  `json:"level"`
 	Detail string `json:"detail"`
 	Fix    string `json:"fix,omitempty"`
@@ -56,13 +75,13 @@ func (r Report) String() string {
 // of ECN that it agreed on or from its error.
 func Connection(target, ecn string, err error) []Finding {
 	if err != nil {
-		return []Finding{{"connection", Fail, fmt.Sprintf("cannot connect to %s through the stack: %v", target, err),
+		return []Finding{{CheckConnection, Fail, fmt.Sprintf("cannot connect to %s through the stack: %v", target, err),
 			"if other programs can connect, let the firewall forward to and from the devices named repath*"}}
 	}
-	connected := Finding{"connection", OK, "connected to " + target + " through the stack", ""}
+	connected := Finding{CheckConnection, OK, "connected to " + target + " through the stack", ""}
 	if ecn == "off" {
-		return []Finding{connected, {"peer ECN", Warn, "the server declined ECN, so switches cannot tell this host about congestion",
+		return []Finding{connected, {CheckPeerECN, Warn, "the server declined ECN, so switches cannot tell this host about congestion",
 			"on a Linux server: sysctl -w net.ipv4.tcp_ecn=2 (it covers IPv6 too)"}}
 	}
-	return []Finding{connected, {"peer ECN", OK, "the server agreed to " + ecn + " ECN", ""}}
+	return []Finding{connected, {CheckPeerECN, OK, "the server agreed to " + ecn + " ECN", ""}}
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/repath-net/repath/internal/nstest"
 )
 
-func expect(t *testing.T, findings []Finding, check string, level Level, detail string) Finding {
+func expect(t *testing.T, findings []Finding, check Check, level Level, detail string) Finding {
 	t.Helper()
 	i := slices.IndexFunc(findings, func(f Finding) bool { return f.Check == check })
 	if i < 0 || findings[i].Level != level || !strings.Contains(findings[i].Detail, detail) {
@@ -23,21 +23,21 @@ func TestPath(t *testing.T) {
 	for _, c := range []struct {
 		name   string
 		change func(*nstest.Network)
-		check  string
+		check  Check
 		level  Level
 		detail string
 	}{
-		{"label is hashed", func(*nstest.Network) {}, "flow label", OK, "varies"},
-		{"ECN survives", func(*nstest.Network) {}, "path ECN", OK, "survive"},
-		{"ports are hashed", func(n *nstest.Network) { n.Near.Sysctl("net.ipv6.fib_multipath_hash_policy", "1") }, "flow label", Warn, "one path"},
-		{"label is cleared", rewrite("ip6 flowlabel set 1"), "flow label", Warn, "rewritten"},
-		{"ECN is cleared", rewrite("ip6 ecn set not-ect"), "path ECN", Warn, "cleared"},
+		{"label is hashed", func(*nstest.Network) {}, CheckFlowLabel, OK, "varies"},
+		{"ECN survives", func(*nstest.Network) {}, CheckPathECN, OK, "survive"},
+		{"ports are hashed", func(n *nstest.Network) { n.Near.Sysctl("net.ipv6.fib_multipath_hash_policy", "1") }, CheckFlowLabel, Warn, "one path"},
+		{"label is cleared", rewrite("ip6 flowlabel set 1"), CheckFlowLabel, Warn, "rewritten"},
+		{"ECN is cleared", rewrite("ip6 ecn set not-ect"), CheckPathECN, Warn, "cleared"},
 		{"packets are sprayed", func(n *nstest.Network) {
 			rewrite("meta l4proto udp meta mark set numgen inc mod 2")(n)
 			n.Near.IP("route add default via fd00:f:0::2 table 10\nroute add default via fd00:f:1::2 table 11")
 			n.Near.Run("sh", "-c", "ip -6 rule add iif eth0 fwmark 0/1 table 10; ip -6 rule add iif eth0 fwmark 1/1 table 11")
-		}, "flow label", Warn, "sprays"},
-		{"nothing answers", rewrite("meta l4proto udp drop"), "flow label", Warn, "unknown"},
+		}, CheckFlowLabel, Warn, "sprays"},
+		{"nothing answers", rewrite("meta l4proto udp drop"), CheckFlowLabel, Warn, "unknown"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
@@ -65,7 +65,7 @@ func TestPathsThatPartAtThisHost(t *testing.T) {
 	n := nstest.NewNetwork(t, 2)
 	var findings []Finding
 	n.Near.Do(func() { findings = Path(t.Context(), netip.MustParseAddr("fd00:2::1")) })
-	expect(t, findings, "flow label", OK, "2 next hops")
+	expect(t, findings, CheckFlowLabel, OK, "2 next hops")
 }
 
 func rewrite(statement string) func(*nstest.Network) {
@@ -85,14 +85,14 @@ func TestTheFixesForAHostWork(t *testing.T) {
 	host.Sysctl("net.ipv4.tcp_ecn", "0")
 	host.Nft("table inet wall { chain through { type filter hook forward priority 0; policy drop; }; }")
 	findings := examine()
-	expect(t, findings, "offloads", OK, "")
-	expect(t, findings, "routes", Warn, "no default route for IPv6")
-	for _, check := range []string{"multipath", "ECN", "firewall"} {
+	expect(t, findings, CheckOffloads, OK, "")
+	expect(t, findings, CheckRoutes, Warn, "no default route for IPv6")
+	for _, check := range []Check{CheckMultipath, CheckHostECN, CheckFirewall} {
 		host.Run("sh", "-ec", expect(t, findings, check, Warn, "").Fix)
 	}
 	host.IP("route add default via fd00:f:0::2")
 	findings = examine()
-	for _, check := range []string{"multipath", "ECN", "firewall", "routes"} {
+	for _, check := range []Check{CheckMultipath, CheckHostECN, CheckFirewall, CheckRoutes} {
 		expect(t, findings, check, OK, "")
 	}
 }

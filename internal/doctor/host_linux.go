@@ -27,33 +27,33 @@ func Host(device string) []Finding {
 
 func privileges() Finding {
 	if uplink.Privileged() {
-		return Finding{"privileges", OK, "this process has CAP_NET_ADMIN", ""}
+		return Finding{CheckPrivileges, OK, "this process has CAP_NET_ADMIN", ""}
 	}
-	return Finding{"privileges", Warn, "this process lacks CAP_NET_ADMIN, so it can only use a device that was made for its user",
+	return Finding{CheckPrivileges, Warn, "this process lacks CAP_NET_ADMIN, so it can only use a device that was made for its user",
 		"run it with sudo, or as the systemd service"}
 }
 
 func checkDevice(name string) []Finding {
 	device, err := tun.Open(tun.Config{Name: name, Logger: slog.New(slog.DiscardHandler)})
 	if err != nil {
-		return []Finding{{"device", Fail, err.Error(), ""}} // tun's errors say what to do
+		return []Finding{{CheckDevice, Fail, err.Error(), ""}} // tun's errors say what to do
 	}
 	defer device.Close()
-	opened := Finding{"device", OK, "a TUN device opens", ""}
+	opened := Finding{CheckDevice, OK, "a TUN device opens", ""}
 	if !device.Offloaded() {
-		return []Finding{opened, {"offloads", Warn, "the kernel refuses TSO and checksum offload, so the stack is several times slower",
+		return []Finding{opened, {CheckOffloads, Warn, "the kernel refuses TSO and checksum offload, so the stack is several times slower",
 			"run outside any sandbox that emulates the kernel or filters TUNSETOFFLOAD"}}
 	}
-	return []Finding{opened, {"offloads", OK, "TSO and checksum offload work", ""}}
+	return []Finding{opened, {CheckOffloads, OK, "TSO and checksum offload work", ""}}
 }
 
 func firewall() Finding {
 	chains, err := uplink.DroppingChains()
 	if err != nil {
-		return Finding{"firewall", Fail, "nftables does not answer: " + err.Error(), "modprobe nf_tables; or set up a device yourself and use --tun"}
+		return Finding{CheckFirewall, Fail, "nftables does not answer: " + err.Error(), "modprobe nf_tables; or set up a device yourself and use --tun"}
 	}
 	if len(chains) == 0 {
-		return Finding{"firewall", OK, "no nftables chain drops the stack's packets by default", ""}
+		return Finding{CheckFirewall, OK, "no nftables chain drops the stack's packets by default", ""}
 	}
 	var fix []string
 	for _, chain := range chains {
@@ -65,7 +65,7 @@ func firewall() Finding {
 			fix = append(fix, fmt.Sprintf("nft insert rule %s %s %d accept", chain, side, uplink.Group))
 		}
 	}
-	return Finding{"firewall", Warn, "forwarded packets are dropped, unless a rule accepts them, in: " + strings.Join(chains, ", "), strings.Join(fix, "\n")}
+	return Finding{CheckFirewall, Warn, "forwarded packets are dropped, unless a rule accepts them, in: " + strings.Join(chains, ", "), strings.Join(fix, "\n")}
 }
 
 func routes() Finding {
@@ -74,11 +74,11 @@ func routes() Finding {
 	has4 := uplink.Route(netip.MustParseAddr("203.0.113.1")) == nil
 	switch {
 	case has6 && has4:
-		return Finding{"routes", OK, "there are default routes for IPv6 and IPv4", ""}
+		return Finding{CheckRoutes, OK, "there are default routes for IPv6 and IPv4", ""}
 	case has6:
-		return Finding{"routes", OK, "there is a default route for IPv6", ""}
+		return Finding{CheckRoutes, OK, "there is a default route for IPv6", ""}
 	}
-	return Finding{"routes", Warn, "there is no default route for IPv6, and IPv4 has no flow label to change paths with",
+	return Finding{CheckRoutes, Warn, "there is no default route for IPv6, and IPv4 has no flow label to change paths with",
 		"give this host an IPv6 address and a route to the servers"}
 }
 
@@ -91,12 +91,12 @@ func sysctl(name string) string {
 func multipath() Finding {
 	all, _ := netlink.RouteList(nil, netlink.FAMILY_V6)
 	if !slices.ContainsFunc(all, func(r netlink.Route) bool { return len(r.MultiPath) > 1 }) {
-		return Finding{"multipath", OK, "this host has one next hop for each route, so the switches choose the path", ""}
+		return Finding{CheckMultipath, OK, "this host has one next hop for each route, so the switches choose the path", ""}
 	}
 	if hashesLabel() {
-		return Finding{"multipath", OK, "this host's multipath routes hash the flow label", ""}
+		return Finding{CheckMultipath, OK, "this host's multipath routes hash the flow label", ""}
 	}
-	return Finding{"multipath", Warn, "this host's multipath routes ignore the flow label",
+	return Finding{CheckMultipath, Warn, "this host's multipath routes ignore the flow label",
 		"sysctl -w " + fieldsName + "=0x3f " + policyName + "=3"}
 }
 
@@ -120,7 +120,7 @@ func nextHops(target netip.Addr) int {
 
 func kernelECN() Finding {
 	if sysctl("net.ipv4.tcp_ecn") == "0" {
-		return Finding{"ECN", Warn, "this host's kernel declines ECN, which repath on other hosts will ask for", "sysctl -w net.ipv4.tcp_ecn=2"}
+		return Finding{CheckHostECN, Warn, "this host's kernel declines ECN, which repath on other hosts will ask for", "sysctl -w net.ipv4.tcp_ecn=2"}
 	}
-	return Finding{"ECN", OK, "this host's kernel accepts ECN; the stack always asks for it", ""}
+	return Finding{CheckHostECN, OK, "this host's kernel accepts ECN; the stack always asks for it", ""}
 }

@@ -33,14 +33,14 @@ const (
 // traceroute that holds addresses and ports still and changes only the label.
 func Path(ctx context.Context, target netip.Addr) []Finding {
 	if !target.Is6() {
-		return []Finding{{"flow label", Warn, fmt.Sprintf("%s is IPv4, which has no flow label, so its connections stay on one path", target), "reach the host by IPv6"}}
+		return []Finding{{CheckFlowLabel, Warn, fmt.Sprintf("%s is IPv4, which has no flow label, so its connections stay on one path", target), "reach the host by IPv6"}}
 	}
 	answers, err := trace(ctx, target)
 	switch {
 	case errors.Is(err, os.ErrPermission):
-		return []Finding{{"flow label", Warn, "cannot probe the path: " + err.Error(), "run as root or grant CAP_NET_RAW"}}
+		return []Finding{{CheckFlowLabel, Warn, "cannot probe the path: " + err.Error(), "run as root or grant CAP_NET_RAW"}}
 	case err != nil:
-		return []Finding{{"flow label", Fail, "cannot probe the path: " + err.Error(), "check the route with: ip -6 route get " + target.String()}}
+		return []Finding{{CheckFlowLabel, Fail, "cannot probe the path: " + err.Error(), "check the route with: ip -6 route get " + target.String()}}
 	}
 	return judgePath(target, answers)
 }
