@@ -3,17 +3,13 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"os"
 	"os/signal"
 	"syscall"
 	"time"
 
-	"github.com/spf13/cobra"
-
 	"github.com/repath-net/repath/internal/node"
-	"github.com/repath-net/repath/internal/uplink"
 )
 
 // withNode runs use with a node, and puts the host back as it was afterwards.
@@ -49,20 +45,6 @@ func drainContext(n *node.Node, limit time.Duration) (context.Context, context.C
 	ctx, stop := signal.NotifyContext(n.Failure(), os.Interrupt, syscall.SIGTERM)
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	return ctx, func() { cancel(); stop() }
-}
-
-func printChanges(cmd *cobra.Command, c uplink.Config) error {
-	commands, err := uplink.DryRun(c)
-	if err != nil {
-		return err
-	}
-	if len(commands) == 0 {
-		commands = []string{"# nothing on the host would change"}
-	}
-	for _, command := range commands {
-		fmt.Fprintln(cmd.OutOrStdout(), command)
-	}
-	return nil
 }
 
 // notifySystemd tells the service manager, if there is one (sd_notify(3)).

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"net"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -12,58 +11,10 @@ import (
 	"github.com/repath-net/repath/internal/flagfile"
 	"github.com/repath-net/repath/internal/node"
 	"github.com/repath-net/repath/internal/proxy"
-	"github.com/repath-net/repath/internal/status"
 	"github.com/repath-net/repath/internal/uplink"
 )
 
 func init() { commands = append(commands, newProxyCommand) }
-
-// serviceFlags are the flags that proxy and run share.
-type serviceFlags struct {
-	stackFlags
-	limits  proxy.Limits
-	drain   time.Duration
-	metrics proxy.Target
-	file    string
-	dryRun  bool
-}
-
-func (f *serviceFlags) register(cmd *cobra.Command, logLevel string) {
-	f.stackFlags.register(cmd, logLevel)
-	f.limits, f.drain = proxy.DefaultLimits(), 30*time.Second
-	flags := cmd.Flags()
-	flags.Var(flagfile.Count(&f.limits.Connections, 1, 1<<24), "max-connections", "the most client connections at once")
-	flags.Var(flagfile.Count(&f.limits.UDPSessions, 1, 1<<20), "max-udp-sessions", "the most UDP sessions at once; the longest idle makes way")
-	flags.Var(flagfile.Duration(&f.limits.Connect, time.Millisecond, time.Hour), "connect-timeout", "how long a target may take to accept")
-	flags.Var(flagfile.Duration(&f.limits.UDPIdle, time.Millisecond, 24*time.Hour), "udp-timeout", "how long a UDP session may be idle")
-	flags.Var(flagfile.Duration(&f.drain, 0, 24*time.Hour), "drain", "how long open connections may take to finish at the end")
-	flags.Var(flagfile.One(&f.metrics, "ADDR", proxy.ParseListen), "metrics", "serve Prometheus metrics at http://ADDR/metrics")
-	flags.StringVar(&f.file, "config", "", "read settings from a TOML `FILE` whose keys are these flags' names")
-	_ = cmd.MarkFlagFilename("config", "toml")
-	flags.BoolVar(&f.dryRun, "dry-run", false, "print the changes to the host, and make none")
-}
-
-// readFile fills in the flags that the command line left out.
-func (f *serviceFlags) readFile(cmd *cobra.Command) error {
-	if f.file == "" {
-		return nil
-	}
-	if err := flagfile.Apply(cmd.Flags(), f.file, "config", "help"); err != nil {
-		return badUsage(err)
-	}
-	return nil
-}
-
-func (f *serviceFlags) serveMetrics(n *node.Node) (stop func(), err error) {
-	if f.metrics == (proxy.Target{}) {
-		return func() {}, nil
-	}
-	ln, err := net.Listen("tcp", f.metrics.String())
-	if err != nil {
-		return nil, fmt.Errorf("--metrics: %w", err)
-	}
-	return status.Serve(ln, status.Metrics(n)), nil
-}
 
 type proxyFlags struct {
 	serviceFlags
