@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"net"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -54,9 +53,9 @@ func (f *serviceFlags) serveMetrics(n *node.Node) (stop func(), err error) {
 	if f.metrics == (proxy.Target{}) {
 		return func() {}, nil
 	}
-	ln, err := net.Listen("tcp", f.metrics.String())
+	ln, err := proxy.Listen("--metrics", f.metrics)
 	if err != nil {
-		return nil, fmt.Errorf("--metrics: %w", err)
+		return nil, err
 	}
 	return status.Serve(ln, status.Metrics(n)), nil
 }

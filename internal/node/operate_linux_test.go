@@ -24,7 +24,7 @@ func TestStatusMetricsAndPcap(t *testing.T) {
 		t.Error(err)
 	}
 	ln, capture := s.listen(s.Server, ":80"), filepath.Join(s.dir, "out.pcap")
-	p := s.proxy("--metrics=9464", "--pcap", capture, "--cc=cubic", "--log-format=json")
+	p := s.proxy("--metrics=0.0.0.0:9464", "--pcap", capture, "--cc=cubic", "--log-format=json")
 	for _, server := range []string{server6, server4} {
 		s.pass(s.tcp(s.dialSOCKS(server+":80")), s.tcp(ln.Accept()), "twelve bytes")
 	}
@@ -39,6 +39,9 @@ func TestStatusMetricsAndPcap(t *testing.T) {
 	metrics := s.curl(s.host, "http://127.0.0.1:9464/metrics")
 	for _, line := range []string{"repath_connections 2", "repath_proxy_clients 2", "repath_acked_bytes_total 24", `repath_repaths_total{cause="forced"} 0`} {
 		s.expect(metrics, "\n"+line+"\n")
+	}
+	if _, err := curl(s.host, "http://[::1]:9464/metrics"); err == nil {
+		t.Error("metrics for IPv4 are served on IPv6 too")
 	}
 	if out, err := s.host.Try("setpriv", "--reuid=65534", "curl", "-sS", "--noproxy", "*", "--abstract-unix-socket", "repath/repath0", "http://x/status"); err == nil {
 		t.Errorf("another user could read: %s", out)
