@@ -12,20 +12,23 @@ import (
 	"github.com/repath-net/repath/internal/node"
 )
 
+// guardCleanup keeps a closed terminal or pipe from killing a process that has
+// changed the host. A closed terminal ends the context instead.
+func guardCleanup(ctx context.Context) (context.Context, context.CancelFunc) {
+	pipe := make(chan os.Signal, 1)
+	signal.Notify(pipe, syscall.SIGPIPE)
+	if signal.Ignored(syscall.SIGHUP) { // as under nohup
+		return ctx, func() { signal.Stop(pipe) }
+	}
+	ctx, stop := signal.NotifyContext(ctx, syscall.SIGHUP)
+	return ctx, func() { stop(); signal.Stop(pipe) }
+}
+
 // withNode runs use with a node, and puts the host back as it was afterwards.
 // The context ends on a signal to stop, or when the node fails.
 func withNode(ctx context.Context, c node.Config, use func(context.Context, *node.Node) error) error {
-	// Neither a closed terminal nor a closed pipe may end the process before it
-	// has cleaned up.
-	pipe := make(chan os.Signal, 1)
-	signal.Notify(pipe, syscall.SIGPIPE)
-	defer signal.Stop(pipe)
-	if !signal.Ignored(syscall.SIGHUP) {
-		var stop context.CancelFunc
-		ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
-		defer stop()
-	}
-
+	ctx, stop := guardCleanup(ctx)
+	defer stop()
 	n, err := node.Start(c)
 	if err != nil {
 		return err

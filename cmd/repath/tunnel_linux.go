@@ -92,6 +92,8 @@ func (f *tunnelFlags) run(ctx context.Context, stdout, stderr io.Writer) error {
 		defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	}
 	f.config.Logger = slog.New(slog.NewTextHandler(stderr, nil))
+	ctx, stop := guardCleanup(ctx)
+	defer stop()
 	d, err := tunneld.Open(f.config)
 	if err != nil {
 		return err

@@ -252,6 +252,21 @@ func TestEndsWhenItsDeviceIsDeleted(t *testing.T) {
 	}
 }
 
+func TestAClosedPipeOrTerminalLeavesNoRules(t *testing.T) {
+	near, _ := cable(t)
+	before := near.Run("ip", "rule")
+	p := startEnd(t, near, 1, "198.18.1.2", "--peer", "0.0.0.0/0=198.18.1.2")
+	if near.Run("ip", "rule") == before {
+		t.Fatal("it has added no rule")
+	}
+	if err := errors.Join(p.Signal(syscall.SIGPIPE), p.Signal(syscall.SIGHUP), p.Wait()); err != nil {
+		t.Error(err)
+	}
+	if after := near.Run("ip", "rule"); after != before {
+		t.Errorf("the rules are now\n%s", after)
+	}
+}
+
 func TestCarriesWireGuard(t *testing.T) {
 	nstest.Need(t, "wireguard-go", "wg")
 	d := newDiamond(t, 2)
