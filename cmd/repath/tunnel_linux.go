@@ -15,6 +15,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/repath-net/repath/internal/flagfile"
 	"github.com/repath-net/repath/internal/tunneld"
 	"github.com/repath-net/repath/tunnel"
 )
@@ -22,10 +23,10 @@ import (
 func init() { commands = append(commands, newTunnelCommand) }
 
 type tunnelFlags struct {
-	config       tunneld.Config
-	addrs, peers []string
-	listen       string
-	report       time.Duration
+	config tunneld.Config
+	peers  []string
+	listen string
+	report time.Duration
 }
 
 func newTunnelCommand() *cobra.Command {
@@ -52,14 +53,14 @@ The tunnel neither encrypts nor authenticates. Run WireGuard through it for that
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&f.config.Device, "tun", "", "`NAME` of the TUN device, created if there is none (default a fresh name)")
-	flags.StringSliceVar(&f.addrs, "addr", nil, "this host's address inside the tunnel, as a `PREFIX`; repeatable")
-	flags.StringVar(&f.listen, "listen", fmt.Sprint(":", tunnel.DefaultPort), "`ADDR:PORT` where peers reach this host; no ADDR means all")
-	flags.StringArrayVar(&f.peers, "peer", nil, "a peer, as `INNER_PREFIX=ADDR:PORT`; repeatable, and several endpoints are bonded")
-	flags.IntVar(&f.config.MTU, "mtu", 0, "MTU inside the tunnel, in `BYTES` (default what fits the routes to the peers)")
-	flags.DurationVar(&f.config.ReorderTimeout, "reorder-timeout", 0, "longest wait for a missing packet (default follows the paths)")
+	flags.Var(flagfile.One(&f.config.Device, "NAME", parseDeviceName), "tun", "the TUN device, created if there is none (default: a fresh name)")
+	flags.Var(flagfile.List(&f.config.Addrs, "PREFIX", tunneld.ParsePrefix), "addr", "this host's address inside the tunnel (repeatable)")
+	flags.StringVar(&f.listen, "listen", fmt.Sprint(":", tunnel.DefaultPort), "the `ADDR:PORT` where peers reach this host; no ADDR means all")
+	flags.Var(flagfile.List(&f.peers, "INNER_PREFIX=ADDR:PORT", checkPeer), "peer", "what is behind a peer, and where it listens; several endpoints are bonded (repeatable)")
+	flags.IntVar(&f.config.MTU, "mtu", 0, "the MTU inside the tunnel, in `BYTES` (default: what fits the routes to the peers)")
+	flags.Var(flagfile.Duration(&f.config.ReorderTimeout, 0, time.Minute), "reorder-timeout", "the longest wait for a missing packet (default: follows the paths)")
 	flags.BoolVar(&f.config.NoOffload, "no-offload", false, "use no TUN or UDP offloads")
-	flags.DurationVar(&f.report, "report", 0, "print the paths and counters at this interval")
+	flags.Var(flagfile.Duration(&f.report, 10*time.Millisecond, 24*time.Hour), "report", "print the paths and counters at this interval")
 	return cmd
 }
 
@@ -68,20 +69,10 @@ func (f *tunnelFlags) parse() (err error) {
 	if c.Peers, err = tunneld.ParsePeers(f.peers); err != nil {
 		return err
 	}
-	for _, text := range f.addrs {
-		addr, err := tunneld.ParsePrefix(text)
-		if err != nil {
-			return fmt.Errorf("--addr: %w", err)
-		}
-		c.Addrs = append(c.Addrs, addr)
-	}
 	if port, err := strconv.ParseUint(strings.TrimPrefix(f.listen, ":"), 10, 16); err == nil && port != 0 {
 		c.Listen = netip.AddrPortFrom(netip.Addr{}, uint16(port))
 	} else if c.Listen, err = tunneld.ParseEndpoint(f.listen); err != nil {
 		return fmt.Errorf("--listen: %w", err)
-	}
-	if f.report != 0 && f.report < 10*time.Millisecond {
-		return fmt.Errorf("--report %v is too short; give 10ms or more", f.report)
 	}
 	return c.Check()
 }

@@ -42,9 +42,6 @@ func (c *Config) Check() error {
 	if c.MTU != 0 && (c.MTU < c.leastMTU() || c.MTU > mostMTU) {
 		return fmt.Errorf("--mtu %d is out of range; give %d to %d", c.MTU, c.leastMTU(), mostMTU)
 	}
-	if c.ReorderTimeout < 0 || c.ReorderTimeout > time.Minute {
-		return fmt.Errorf("--reorder-timeout %v is out of range; give up to 1m, or 0 to follow the paths", c.ReorderTimeout)
-	}
 	listen := c.Listen.Addr()
 	if listen.Zone() != "" || listen.IsMulticast() {
 		return fmt.Errorf("--listen %v must be an address of this host, without a zone", c.Listen)

@@ -231,6 +231,7 @@ func TestRefusesWhatCannotWork(t *testing.T) {
 		"--addr 198.18.9.1/24":                               "2: there is no peer",
 		"--peer 198.18.9.2=fd00:1::2 --listen 0.0.0.0:9":     "2: of the other IP version",
 		"--peer 198.18.9.2=198.18.1.2 --addr 198.18.9":       "2: is not a prefix",
+		"--peer 198.18.9.2=198.18.1.2 --tun a/b":             "2: is not a device name",
 		"--peer 198.18.9.2=198.18.1.2 --mtu 100":             "2: --mtu 100 is out of range",
 		"--peer 198.18.9.2=198.18.1.2 --listen :99999":       "2: is not an address and port",
 	} {
