@@ -10,12 +10,12 @@ import (
 	"runtime"
 	"strconv"
 	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/repath-net/repath/internal/flagfile"
+	"github.com/repath-net/repath/internal/status"
 	"github.com/repath-net/repath/internal/tunneld"
 	"github.com/repath-net/repath/tunnel"
 )
@@ -106,16 +106,7 @@ func (f *tunnelFlags) run(ctx context.Context, stdout, stderr io.Writer) error {
 
 func printTunnelStatus(w io.Writer, d *tunneld.Daemon) {
 	s, paths := d.Status()
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "ENDPOINT\tFROM PORT\tSTATE\tWEIGHT\tRTT\tBYTES SENT")
-	for _, p := range paths {
-		weight := "-"
-		if p.Weight != 0 {
-			weight = p.Weight.String()
-		}
-		fmt.Fprintf(table, "%v\t%d\t%s\t%s\t%v\t%d\n", p.Endpoint, p.SourcePort, p.State, weight, p.RTT.Round(time.Microsecond), p.Sent)
-	}
-	table.Flush()
+	fmt.Fprint(w, status.DescribeTunnel(paths))
 	fmt.Fprintf(w, "packets: %d sent, %d received, %d marked, %d reordered, %d lost, %d late\n",
 		s.Sent, s.Received, s.Marked, s.Reordered, s.Lost+s.TimedOut, s.Late)
 	fmt.Fprintf(w, "dropped: %d from no peer, %d with a wrong source, %d malformed, %d too big\n\n",

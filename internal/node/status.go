@@ -21,11 +21,7 @@ func (n *Node) Summary() status.Instance {
 			PacketsSent: stats.TCP.PacketsSent, PacketsReceived: stats.GRO.Packets, SegmentsReceived: stats.TCP.SegmentsReceived,
 			Retransmits: stats.TCP.Retransmits, Timeouts: stats.TCP.Timeouts, Repaths: status.CountRepaths(status.Causes(stats.TCP.Repaths)),
 		},
-	}
-	for _, p := range n.Stack.TunnelPaths() {
-		instance.TunnelPaths = append(instance.TunnelPaths, status.TunnelPath{
-			Endpoint: p.Endpoint, SourcePort: p.SourcePort, State: p.State, Weight: int64(p.Weight), RTT: p.RTT.Microseconds(), BytesSent: uint64(p.Sent),
-		})
+		TunnelPaths: status.DescribeTunnel(n.Stack.TunnelPaths()),
 	}
 	if server := n.proxy.Load(); server != nil {
 		instance.Proxy = new(server.Counters())

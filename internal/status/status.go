@@ -26,17 +26,7 @@ type Instance struct {
 	Totals        Totals          `json:"totals"`
 	Proxy         *proxy.Counters `json:"proxy,omitempty"`
 	Connections   []Connection    `json:"connections"`
-	TunnelPaths   []TunnelPath    `json:"tunnel_paths,omitempty"`
-}
-
-// TunnelPath is one of the paths that "--path eman" spreads packets over.
-type TunnelPath struct {
-	Endpoint   netip.AddrPort `json:"endpoint"`
-	SourcePort uint16         `json:"source_port"`
-	State      string         `json:"state"`
-	Weight     int64          `json:"weight_bps"`
-	RTT        int64          `json:"rtt_us"`
-	BytesSent  uint64         `json:"bytes_sent"`
+	TunnelPaths   TunnelPaths     `json:"tunnel_paths,omitempty"`
 }
 
 // Totals are the stack's. The first three are what it holds now; the rest count

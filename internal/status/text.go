@@ -20,7 +20,9 @@ func (r Report) Text(wide bool) string {
 		}
 		instance.writeSummary(&b)
 		writeConnections(&b, instance.Connections, wide)
-		writeTunnelPaths(&b, instance.TunnelPaths)
+		if len(instance.TunnelPaths) > 0 {
+			b.WriteString("\n" + instance.TunnelPaths.String())
+		}
 	}
 	// Any local process can pose as an instance; it must not drive the terminal.
 	return strings.Map(func(r rune) rune {
@@ -74,18 +76,6 @@ func writeConnections(b *strings.Builder, conns []Connection, wide bool) {
 	if ipv4 {
 		b.WriteString("\nIPv4 has no flow label, so PLB cannot move those connections.\n")
 	}
-}
-
-func writeTunnelPaths(b *strings.Builder, paths []TunnelPath) {
-	if len(paths) == 0 {
-		return
-	}
-	table := tabwriter.NewWriter(b, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "\nPEER\tPORT\tSTATE\tRTT\tWEIGHT\tSENT")
-	for _, p := range paths {
-		fmt.Fprintf(table, "%s\t%d\t%s\t%s\t%s\t%s\n", p.Endpoint, p.SourcePort, p.State, micros(p.RTT), units.Rate(p.Weight), size(p.BytesSent))
-	}
-	table.Flush()
 }
 
 // text returns the total and its causes, such as "3 (forced 2, timeout 1)".

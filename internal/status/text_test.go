@@ -17,6 +17,7 @@ func TestText(t *testing.T) {
 		}, {
 			Local: address("10.0.0.2:40001"), Remote: address("192.0.2.1:80"), State: "SYN-SENT", RTT: 12_345,
 		}},
+		TunnelPaths: TunnelPaths{{address("192.0.2.2:7362"), 50000, "up", 0, 90, 1500}},
 	}}}
 	const want = `proxy?[2J on repath0 (nat): pid 7, up 1m1s, path plb, addresses fd00::2 10.0.0.2
 packets sent 10, received 20; retransmits 3, timeouts 1, repaths 4 (idle 4)
@@ -26,6 +27,9 @@ ESTABLISHED  40000  [2001:db8::1]:443  180us   14.3kB  999B  1.0MB     3     0be
 SYN-SENT     40001  192.0.2.1:80       12.3ms  0B      0B    0B        0     -      -
 
 IPv4 has no flow label, so PLB cannot move those connections.
+
+ENDPOINT        FROM PORT  STATE  RTT   WEIGHT  SENT
+192.0.2.2:7362  50000      up     90us  -       1.5kB
 `
 	if got := report.Text(false); got != want {
 		t.Errorf("got\n%s\nwant\n%s", got, want)
