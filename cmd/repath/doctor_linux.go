@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"net"
 	"net/netip"
 	"slices"
 	"time"
@@ -55,9 +54,9 @@ The exit status is 1 if something keeps the stack from working.`,
 }
 
 func examineTarget(ctx context.Context, c node.Config, target proxy.Target) []doctor.Finding {
-	addrs, err := net.DefaultResolver.LookupNetIP(ctx, "ip", target.Host)
+	addrs, err := lookUpRemote(ctx, target.Host)
 	if err != nil {
-		return []doctor.Finding{{Check: doctor.CheckName, Level: doctor.Fail, Detail: err.Error(), Fix: "check the name, or give an address"}}
+		return []doctor.Finding{{Check: doctor.CheckName, Level: doctor.Fail, Detail: err.Error(), Fix: "check the name, or give the address of another host"}}
 	}
 	addr := addrs[max(0, slices.IndexFunc(addrs, func(a netip.Addr) bool { return a.Unmap().Is6() }))].Unmap()
 	findings := doctor.Path(ctx, addr)

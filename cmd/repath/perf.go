@@ -109,6 +109,9 @@ func newPerfClientCommand() *cobra.Command {
 		if f.kernel {
 			return measure(cmd.Context(), new(net.Dialer))
 		}
+		if _, err := lookUpRemote(cmd.Context(), target.Host); err != nil {
+			return err
+		}
 		return withNode(cmd.Context(), c, func(ctx context.Context, n *node.Node) error {
 			if err := measure(ctx, n.Stack); err != nil {
 				return err // a server that has gone would never take what is left
@@ -118,18 +121,6 @@ func newPerfClientCommand() *cobra.Command {
 		})
 	}
 	return cmd
-}
-
-// parseHost reads HOST or HOST:PORT, where HOST may be a bare IPv6 address.
-func parseHost(s string, defaultPort uint16) (proxy.Target, error) {
-	if _, _, err := net.SplitHostPort(s); err != nil && s != "" {
-		return proxy.Target{Host: strings.Trim(s, "[]"), Port: defaultPort}, nil
-	}
-	target, err := proxy.ParseTarget(s)
-	if err != nil {
-		return target, badUsage(err)
-	}
-	return target, nil
 }
 
 func printResult(cmd *cobra.Command, result fmt.Stringer, asJSON bool) error {

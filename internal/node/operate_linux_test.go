@@ -167,6 +167,10 @@ func TestPerfAndDoctor(t *testing.T) {
 	}
 	s.expect(s.repath("run", "--", s.binary, "perf", "client", "--kernel", "--duration=50ms", server6), "upload") // it makes its own system calls
 	s.expect(s.repath("doctor", server6+":5210"), "the server agreed to accurate ECN")
+	for _, command := range []string{"doctor [::1]:80", "perf client 127.0.0.1"} {
+		out, _ := s.host.Try(s.binary, strings.Fields(command)...)
+		s.expect(out, "loopback, which the stack cannot reach")
+	}
 
 	s.host.Nft("table inet wall { chain through { type filter hook forward priority 0; policy drop; reject; }; }")
 	out, err := s.host.Try(s.binary, "doctor", server4+":5210")
