@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -51,10 +52,7 @@ func (f *statusFlags) run(ctx context.Context, out io.Writer) error {
 		}
 		// A watch that has begun outlasts a restart.
 		if len(report.Instances) == 0 && first {
-			if err == nil {
-				err = errors.New("no stack is running in this network namespace; start one with 'repath proxy'")
-			}
-			return err
+			return cmp.Or(err, f.noneRunning())
 		}
 		if err := errors.Join(f.show(out, report), err); err != nil || !f.watch {
 			return err
@@ -65,6 +63,13 @@ func (f *statusFlags) run(ctx context.Context, out io.Writer) error {
 		case <-time.After(f.interval):
 		}
 	}
+}
+
+func (f *statusFlags) noneRunning() error {
+	if f.device != "" {
+		return fmt.Errorf("no stack is running on %s; leave out --tun to see all", f.device)
+	}
+	return errors.New("no stack is running in this network namespace; start one with 'repath proxy'")
 }
 
 func (f *statusFlags) show(out io.Writer, report status.Report) error {

@@ -35,6 +35,8 @@ func TestStatusMetricsAndPcap(t *testing.T) {
 		}
 	}
 	s.expect(s.repath("status", "--wide"), "IPv4 has no flow label")
+	out, _ = s.host.Try(s.binary, "status", "--tun=other")
+	s.expect(out, "no stack is running on other")
 	s.start("status", "--watch", "--json", "--interval=10ms").AwaitOutput("}\n{")
 	metrics := s.curl(s.host, "http://127.0.0.1:9464/metrics")
 	for _, line := range []string{"repath_connections 2", "repath_proxy_clients 2", "repath_acked_bytes_total 24", `repath_repaths_total{cause="forced"} 0`} {
