@@ -30,6 +30,7 @@ The exit status is 1 if something keeps the stack from working.`,
 		Example: "  sudo repath doctor storage.example:443",
 		Args:    cobra.MaximumNArgs(1),
 	}
+	cmd.CompletionOptions.SetDefaultShellCompDirective(cobra.ShellCompDirectiveNoFileComp)
 	f.register(cmd, "error")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print the findings as JSON")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {

@@ -61,8 +61,16 @@ func newRoot() *cobra.Command {
 	return root
 }
 
+func showHelp(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+
 // execute runs the command line and returns the exit status.
 func execute(ctx context.Context, root *cobra.Command) int {
+	// Only a command that runs checks its arguments, and help must not pass for
+	// the script of a misspelt shell.
+	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
+		completion.RunE = showHelp
+	}
 	started := false
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
 		err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())

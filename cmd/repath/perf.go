@@ -28,8 +28,9 @@ func newPerfCommand() *cobra.Command {
   sudo repath perf client 2001:db8::2 --connections 8
   repath perf client 2001:db8::2 --test latency --kernel`,
 		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+		RunE: showHelp,
 	}
+	cmd.CompletionOptions.SetDefaultShellCompDirective(cobra.ShellCompDirectiveNoFileComp)
 	cmd.AddCommand(newPerfServerCommand(), newPerfClientCommand())
 	return cmd
 }

@@ -39,6 +39,7 @@ that when it ends. A password comes from --password-file or from $` + proxy.Pass
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
 	}
+	cmd.CompletionOptions.SetDefaultShellCompDirective(cobra.ShellCompDirectiveNoFileComp)
 	f.register(cmd, "info")
 	flags, ends := cmd.Flags(), &f.frontEnds
 	flags.Var(flagfile.One(&ends.Listen, "ADDR", proxy.ParseListen), "listen", "where SOCKS5 and HTTP clients connect")
@@ -47,8 +48,7 @@ that when it ends. A password comes from --password-file or from $` + proxy.Pass
 	flags.Var(flagfile.List(&f.uplink.Capture, "PREFIX", proxy.ParsePrefix), "capture", "carry this host's own TCP connections to PREFIX (repeatable)")
 	flags.Var(flagfile.List(&ends.Access.Allow, "PREFIX", proxy.ParsePrefix), "allow", "admit only clients from PREFIX, and from loopback (repeatable)")
 	flags.StringVar(&ends.Access.User, "username", "", "the `NAME` that goes with the password (default: any)")
-	flags.StringVar(&f.passwordFile, "password-file", "", "ask clients for the password in `FILE`")
-	_ = cmd.MarkFlagFilename("password-file")
+	fileFlag(cmd, &f.passwordFile, "password-file", "ask clients for the password in `FILE`")
 	flags.Var(flagfile.Duration(&f.limits.Handshake, time.Millisecond, time.Hour), "handshake-timeout", "how long a client may take to name its target")
 	return cmd
 }

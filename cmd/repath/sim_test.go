@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bytes"
 	"encoding/json"
 	"os"
 	"path/filepath"
@@ -11,13 +10,7 @@ import (
 
 func runSim(t *testing.T, args ...string) (stdout, stderr string, status int) {
 	t.Helper()
-	var out, errs bytes.Buffer
-	root := newRoot()
-	root.SetArgs(append([]string{"sim"}, args...))
-	root.SetOut(&out)
-	root.SetErr(&errs)
-	status = execute(t.Context(), root)
-	return out.String(), errs.String(), status
+	return runRepath(t, append([]string{"sim"}, args...)...)
 }
 
 var brief = []string{"--set", "duration=2ms", "--set", "warmup=1ms"}

@@ -53,8 +53,7 @@ func (f *stackFlags) register(cmd *cobra.Command, logLevel string) {
 	flags.Var(flagfile.Duration(&f.minRTO, time.Millisecond, time.Minute), "min-rto", "the shortest retransmission timeout, and so the wait on a dead path (default 200ms)")
 	flags.Var(flagfile.List(&f.peers, "PREFIX=ADDR:PORT", checkPeer), "peer", "for --path eman: the far end of the tunnel to PREFIX (repeatable)")
 	flags.Var(flagfile.One(&f.tunnelPort, "PORT", proxy.ParsePort), "tunnel-port", "for --path eman: the UDP port of this end")
-	flags.StringVar(&f.pcap, "pcap", "", "write the stack's packets to `FILE`")
-	_ = cmd.MarkFlagFilename("pcap")
+	fileFlag(cmd, &f.pcap, "pcap", "write the stack's packets to `FILE`")
 	choiceFlag(cmd, &f.logLevel, "log-level", "the least that is logged", []string{"debug", "info", "warn", "error"})
 	choiceFlag(cmd, &f.logFormat, "log-format", "the form of log lines", []string{"text", "json"})
 }
@@ -62,6 +61,12 @@ func (f *stackFlags) register(cmd *cobra.Command, logLevel string) {
 func choiceFlag(cmd *cobra.Command, p *string, name, usage string, names []string) {
 	cmd.Flags().Var(flagfile.Choice(p, names), name, usage+": "+strings.Join(names, ", "))
 	_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(names, cobra.ShellCompDirectiveNoFileComp))
+}
+
+func fileFlag(cmd *cobra.Command, p *string, name, usage string) {
+	cmd.Flags().StringVar(p, name, "", usage)
+	_ = cmd.MarkFlagFilename(name)
+	_ = cmd.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(nil, cobra.ShellCompDirectiveDefault))
 }
 
 // config returns the node that the flags describe. Its errors are bad usage.

@@ -35,6 +35,7 @@ func newStatusCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE:  func(cmd *cobra.Command, _ []string) error { return f.run(cmd.Context(), cmd.OutOrStdout()) },
 	}
+	cmd.CompletionOptions.SetDefaultShellCompDirective(cobra.ShellCompDirectiveNoFileComp)
 	flags := cmd.Flags()
 	flags.StringVar(&f.device, "tun", "", "show only the stack on the device `NAME`")
 	flags.BoolVar(&f.json, "json", false, "print JSON; with --watch, one line each time")

@@ -52,6 +52,7 @@ The tunnel neither encrypts nor authenticates. Run WireGuard through it for that
 			return f.run(cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
 	}
+	cmd.CompletionOptions.SetDefaultShellCompDirective(cobra.ShellCompDirectiveNoFileComp)
 	flags := cmd.Flags()
 	flags.Var(flagfile.One(&f.config.Device, "NAME", parseDeviceName), "tun", "the TUN device, created if there is none (default: a fresh name)")
 	flags.Var(flagfile.List(&f.config.Addrs, "PREFIX", tunneld.ParsePrefix), "addr", "this host's address inside the tunnel (repeatable)")
