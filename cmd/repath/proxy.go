@@ -23,7 +23,7 @@ type proxyFlags struct {
 }
 
 func newProxyCommand() *cobra.Command {
-	f := &proxyFlags{frontEnds: proxy.FrontEnds{Listen: proxy.Target{Host: "127.0.0.1", Port: 1080}}}
+	var f proxyFlags
 	cmd := &cobra.Command{
 		Use:   "proxy",
 		Short: "Carry other programs' connections: SOCKS5, HTTP, fixed ports or capture",
@@ -40,7 +40,13 @@ that when it ends. A password comes from --password-file or from $` + proxy.Pass
 		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
 	}
 	cmd.CompletionOptions.SetDefaultShellCompDirective(cobra.ShellCompDirectiveNoFileComp)
-	f.register(cmd, "info")
+	f.register(cmd)
+	return cmd
+}
+
+func (f *proxyFlags) register(cmd *cobra.Command) {
+	f.serviceFlags.register(cmd, "info")
+	f.frontEnds.Listen = proxy.Target{Host: "127.0.0.1", Port: 1080}
 	flags, ends := cmd.Flags(), &f.frontEnds
 	flags.Var(flagfile.One(&ends.Listen, "ADDR", proxy.ParseListen), "listen", "where SOCKS5 and HTTP clients connect")
 	flags.Var(flagfile.List(&ends.Forwards, "LOCAL=REMOTE", proxy.ParseForward), "forward", "carry connections to a local port on to REMOTE (repeatable)")
@@ -50,25 +56,30 @@ that when it ends. A password comes from --password-file or from $` + proxy.Pass
 	flags.StringVar(&ends.Access.User, "username", "", "the `NAME` that goes with the password (default: any)")
 	fileFlag(cmd, &f.passwordFile, "password-file", "ask clients for the password in `FILE`")
 	flags.Var(flagfile.Duration(&f.limits.Handshake, time.Millisecond, time.Hour), "handshake-timeout", "how long a client may take to name its target")
-	return cmd
 }
 
-func (f *proxyFlags) run(cmd *cobra.Command) (err error) {
+// resolve reads the files that the flags name, and checks the whole.
+func (f *proxyFlags) resolve(cmd *cobra.Command) (c node.Config, err error) {
 	if err := f.readFile(cmd); err != nil {
-		return err
+		return c, err
 	}
 	if f.frontEnds.Access.Password, err = proxy.ReadPassword(f.passwordFile); err != nil {
-		return badUsage(err)
+		return c, badUsage(err)
 	}
 	if err := f.frontEnds.Check(); err != nil {
-		return badUsage(err)
+		return c, badUsage(err)
 	}
-	c, err := f.config("proxy", cmd.ErrOrStderr())
-	if err != nil {
-		return err
-	}
+	c, err = f.config("proxy", cmd.ErrOrStderr())
 	for _, e := range f.frontEnds.Exposures {
 		c.Uplink.Expose = append(c.Uplink.Expose, uplink.Port{Number: e.Port})
+	}
+	return c, err
+}
+
+func (f *proxyFlags) run(cmd *cobra.Command) error {
+	c, err := f.resolve(cmd)
+	if err != nil {
+		return err
 	}
 	if f.dryRun {
 		return printChanges(cmd, c.Uplink)
