@@ -19,6 +19,7 @@ const (
 	MinRate   = units.Kbps
 	MaxRate   = 10_000 * units.Gbps
 	MaxDelay  = 10 * time.Second
+	MaxWeight = 1e6
 
 	maxTimers = 1 << 20
 )

@@ -34,8 +34,6 @@ type Change struct {
 	Buffer, ECNThreshold *Size
 }
 
-const maxWeight = 1e6
-
 func (c *Change) applyTo(l Link) Link {
 	override(&l.Rate, c.Rate)
 	override(&l.Delay, c.Delay)
@@ -66,8 +64,8 @@ func (c *Config) checkChange(change Change) error {
 		err = fmt.Errorf("spines are numbered 0 to %d", c.Spines-1)
 	case !(l.Loss >= 0 && l.Loss <= 1):
 		err = fmt.Errorf("a loss of %v is out of range: use 0 to 1", l.Loss)
-	case !(l.Weight > 0 && l.Weight <= maxWeight):
-		err = fmt.Errorf("a weight of %v is out of range: use more than 0, up to %.0f", l.Weight, maxWeight)
+	case !(l.Weight > 0 && l.Weight <= MaxWeight):
+		err = fmt.Errorf("a weight of %v is out of range: use more than 0, up to %.0f", l.Weight, MaxWeight)
 	case l.Buffer.negative() || l.ECNThreshold.negative():
 		err = errors.New("the buffer or the threshold is negative")
 	default:

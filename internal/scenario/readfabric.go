@@ -73,7 +73,6 @@ func optional[T any](s *section, key string, read func(key string, to *T)) *T {
 
 // readLink adds a change for each link that a [[link]] table names.
 func (l *loader) readLink(s *section, v *Variant) {
-	const maxWeight = 1e6
 	c := &v.Fabric
 	s.name(new(string))
 	leaves, spines := s.numbered("leaf", "leaf", c.Leaves), s.numbered("spine", "spine", c.Spines)
@@ -85,7 +84,7 @@ func (l *loader) readLink(s *section, v *Variant) {
 		Rate:      optional(s, "rate", s.rate),
 		Delay:     optional(s, "delay", func(key string, to *time.Duration) { s.duration(key, to, 0, fabric.MaxDelay) }),
 		Loss:      optional(s, "loss", func(key string, to *float64) { s.float(key, to, 0, 1) }),
-		Weight:    optional(s, "weight", func(key string, to *float64) { s.float(key, to, 1/maxWeight, maxWeight) }),
+		Weight:    optional(s, "weight", func(key string, to *float64) { s.float(key, to, 1/fabric.MaxWeight, fabric.MaxWeight) }),
 		Down:      optional(s, "down", s.bool),
 		Blackhole: optional(s, "blackhole", s.bool),
 
