@@ -42,7 +42,7 @@ func (in Instance) writeSummary(b *strings.Builder) {
 	}
 	t := in.Totals
 	fmt.Fprintf(b, "packets sent %d, received %d; retransmits %d, timeouts %d, repaths %s\n\n",
-		t.PacketsSent, t.PacketsReceived, t.Retransmits, t.Timeouts, t.Repaths.text())
+		t.PacketsSent, t.PacketsReceived, t.Retransmits, t.Timeouts, repaths(t.Repaths))
 }
 
 func writeConnections(b *strings.Builder, conns []Connection, wide bool) {
@@ -62,7 +62,7 @@ func writeConnections(b *strings.Builder, conns []Connection, wide bool) {
 	for _, c := range conns {
 		path := "-\t-"
 		if c.FlowLabel != nil {
-			path = fmt.Sprintf("%05x\t%s", *c.FlowLabel, c.Repaths.text())
+			path = fmt.Sprintf("%05x\t%s", *c.FlowLabel, repaths(c.Repaths))
 		} else {
 			ipv4 = true
 		}
@@ -78,8 +78,8 @@ func writeConnections(b *strings.Builder, conns []Connection, wide bool) {
 	}
 }
 
-// text returns the total and its causes, such as "3 (forced 2, timeout 1)".
-func (r Repaths) text() string {
+// repaths returns the total and its causes, such as "3 (forced 2, timeout 1)".
+func repaths(r Repaths) string {
 	var causes []string
 	for _, c := range r.ByCause.list() {
 		if c.count > 0 {
