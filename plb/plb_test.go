@@ -1,7 +1,9 @@
 package plb
 
 import (
+	"maps"
 	"math"
+	"slices"
 	"testing"
 	"time"
 )
@@ -142,6 +144,48 @@ func TestAdaptiveSharesFollowCapacity(t *testing.T) {
 				}
 			}
 		}
+	}
+}
+
+// idleRounds runs a window over two paths without queues, which a label picks by
+// its last bit. It returns each label's share of the last 20 rounds.
+func idleRounds(p Policy, n int, window Bytes, rtts [2]time.Duration) map[Label]float64 {
+	const burst, counted = 2000, 20
+	shares := map[Label]float64{}
+	for round := range n {
+		var flight []Outcome
+		for inFlight := Bytes(0); inFlight < window; inFlight += burst {
+			r := p.Route(Burst{Size: burst, MSS: burst / 2, InFlight: inFlight, Window: window, Backlog: 1e6})
+			flight = append(flight, Outcome{Label: r.Label, Lane: r.Lane, Bytes: burst, RTT: rtts[r.Label%2]})
+			if round >= n-counted {
+				shares[r.Label] += burst / float64(counted*window)
+			}
+		}
+		for _, o := range flight {
+			p.(Spreader).OnOutcome(o)
+		}
+		p.OnAck(Ack{Delivered: window, RoundStart: true})
+	}
+	return shares
+}
+
+func TestAdaptiveUsesASlowerLinkButNotALongPath(t *testing.T) {
+	for rtt, used := range map[time.Duration]bool{70_000: true, 200_000: false} {
+		var second float64
+		for label, share := range idleRounds(start(t, "adaptive", Params{}, 1), 40, 400_000, [2]time.Duration{50_000, rtt}) {
+			second += share * float64(label%2)
+		}
+		if second > 0.25 != used {
+			t.Errorf("a path of %v got %.2f beside one of 50µs", rtt, second)
+		}
+	}
+}
+
+// Otherwise the leader's share would grow, untried, until the connection fell back.
+func TestAdaptiveSharesHoldInASmallWindow(t *testing.T) {
+	shares := idleRounds(start(t, "adaptive", Params{}, 1), 120, 32_000, [2]time.Duration{50_000, 50_000})
+	if most := slices.Max(slices.Collect(maps.Values(shares))); most < 0.25 || len(shares) < 2 {
+		t.Errorf("the leader of %d labels got %.2f", len(shares), most)
 	}
 }
 

@@ -99,7 +99,7 @@ type Outcome struct {
 	Lane   uint8
 	Bytes  Bytes
 	RTT    time.Duration // 0 if there is no sample
-	Marked bool
+	Marked bool          // the controller found that it had met congestion
 	Lost   bool
 	Silent bool // lost, and nothing sent on its lane since has arrived, though other data has
 }

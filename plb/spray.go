@@ -25,32 +25,20 @@ const (
 	// share their bottleneck, or one path is enough.
 	alike, lean, nearlyAll = 1.03, 1.03, 0.9
 
+	// A burst has two segments at least, which may be far more than a lane's share
+	// of a small window. So a lane also gets no more than this many times its
+	// share of what is sent.
+	leeway = 2
+
 	// After a loss that looks like congestion, none is excused for so many rounds.
 	waryRounds = 4
 )
-
-type lane struct {
-	label    Label
-	dead     Label // the last that fell silent
-	share    float64
-	inFlight Bytes
-	onTrial  bool // nothing has come back on this label
-
-	// In this round.
-	delivered, marked, lost Bytes
-	rtt                     time.Duration // the shortest
-}
-
-// cost is the lane's RTT, made up to half as long again by marks and loss.
-func (l *lane) cost() float64 {
-	signs := float64(l.marked+4*l.lost) / float64(l.delivered+l.lost)
-	return float64(l.rtt) * (1 + min(signs, 1)/2)
-}
 
 // spray is the lanes of an adaptive connection.
 type spray struct {
 	labels *labeler
 	lanes  [sprayLanes]lane
+	routed Bytes
 	turn   int
 	rounds int
 	wary   int
@@ -68,22 +56,35 @@ func (s *spray) start(labels *labeler) {
 }
 
 func (s *spray) route(b Burst) Route {
-	best, lowest := s.turn, math.Inf(1)
-	for n := 0; n < sprayLanes && !b.Probe; n++ { // probes take turns, since any lane may be dead
-		i := (s.turn + n) % sprayLanes
-		l := &s.lanes[i]
-		if load := float64(l.inFlight) / l.share; load < lowest && (!l.onTrial || l.inFlight == 0) {
-			best, lowest = i, load
-		}
+	i := s.turn
+	if !b.Probe { // probes take turns, since any lane may be dead
+		i = s.leastLoaded()
 	}
-	s.turn = (best + 1) % sprayLanes
-	l := &s.lanes[best]
+	s.turn = (i + 1) % sprayLanes
+	l := &s.lanes[i]
 	segments := max(int(l.share*float64(b.Window/b.MSS)/2), 2)
 	if l.onTrial {
 		segments = 1
 	}
-	l.inFlight += min(b.Size, Bytes(segments)*b.MSS)
-	return Route{Label: l.label, Lane: uint8(best + 1), Segments: segments}
+	size := min(b.Size, Bytes(segments)*b.MSS)
+	l.inFlight, l.restsTo = l.inFlight+size, s.routed+Bytes(float64(size)/(leeway*l.share))
+	s.routed += size
+	return Route{Label: l.label, Lane: uint8(i + 1), Segments: segments}
+}
+
+// leastLoaded returns the lane that is furthest below its share, and a resting
+// one only if there is no other.
+func (s *spray) leastLoaded() int {
+	best, lowest, resting := s.turn, math.Inf(1), true
+	for n := range sprayLanes {
+		i := (s.turn + n) % sprayLanes
+		l := &s.lanes[i]
+		load, rests := float64(l.inFlight)/l.share, l.restsTo > s.routed
+		if (!l.onTrial || l.inFlight == 0) && (resting && !rests || rests == resting && load < lowest) {
+			best, lowest, resting = i, load, rests
+		}
+	}
+	return best
 }
 
 func (s *spray) onOutcome(o Outcome) (excused bool) {
@@ -104,12 +105,7 @@ func (s *spray) onOutcome(o Outcome) (excused bool) {
 		if l.onTrial {
 			s.freeze -= s.freeze / 8
 		}
-		if l.onTrial = false; l.delivered == 0 || o.RTT < l.rtt {
-			l.rtt = o.RTT
-		}
-		if l.delivered += o.Bytes; o.Marked {
-			l.marked += o.Bytes
-		}
+		l.onDelivered(o)
 	}
 	return false
 }
@@ -133,10 +129,10 @@ func (s *spray) relabel(l *lane, cause *uint64) {
 func (s *spray) endRound() (lead Label, enough bool) {
 	var costs [sprayLanes]float64
 	var mean, weight float64
-	leader, heard := -1, 0
+	leader, heard, shortest := -1, 0, s.shortestRTT()
 	for i := range s.lanes {
 		if l := &s.lanes[i]; l.delivered > 0 {
-			costs[i] = l.cost()
+			costs[i] = l.cost(shortest)
 			mean, weight, heard = mean+l.share*costs[i], weight+l.share, heard+1
 			if leader < 0 || l.share > s.lanes[leader].share {
 				leader = i
@@ -161,6 +157,16 @@ func (s *spray) endRound() (lead Label, enough bool) {
 	s.wary = max(s.wary-1, 0)
 	s.replacePoorest(first)
 	return first.label, first.share > nearlyAll
+}
+
+func (s *spray) shortestRTT() time.Duration {
+	shortest := time.Duration(math.MaxInt64)
+	for i := range s.lanes {
+		if rtt := s.lanes[i].leastRTT; rtt > 0 {
+			shortest = min(shortest, rtt)
+		}
+	}
+	return shortest
 }
 
 // replacePoorest also makes the shares add up to 1 again.

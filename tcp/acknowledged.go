@@ -52,7 +52,6 @@ func (c *Conn) processAck(now Time, s *segment) {
 	c.delivery.delivered += n.delivered
 	c.delivery.marked += marked
 	c.engine.stats.MarkedBytes += uint64(marked)
-	c.flushOutcomes(2*marked >= n.delivered && marked > 0)
 	c.sampleRTT(&n)
 	c.recover(&n)
 	if n.delivered > 0 || marked > 0 {
@@ -198,7 +197,7 @@ func (c *Conn) reportOutcome(now Time, e *entry, o outcome) (excused bool) {
 	return false
 }
 
-// flushOutcomes reports the deliveries, once it is known if they were marked.
+// flushOutcomes reports the deliveries, once it is known if they met congestion.
 func (c *Conn) flushOutcomes(marked bool) {
 	for _, o := range c.engine.outcomes {
 		o.Marked = marked
@@ -236,6 +235,7 @@ func (c *Conn) inform(n *news, a cc.Ack) {
 		a.Sample, a.RoundStart = d.sample(n.now, &n.newest, c.rtt.min)
 	}
 	congested := c.controller.OnAck(a)
+	c.flushOutcomes(2*congested >= a.Delivered && congested > 0)
 	c.path.OnAck(plb.Ack{Now: n.now, Delivered: a.Delivered, Congested: congested, RoundStart: a.RoundStart})
 	if c.guarantee != nil {
 		c.guarantee.adapt(n.now, a.Delivered, guaranteePeriod*c.rtt.min)
