@@ -65,7 +65,7 @@ one. The same file and seed always give the same results.`,
 	f.register(cmd)
 	cmd.Flags().BoolVar(&f.list, "list", false, "describe the built-in scenarios")
 	cmd.Flags().BoolVar(&f.print, "print", false, "print the scenario's file instead of running it")
-	cmd.Flags().IntVar(&f.pcapHost, "pcap", 0, "write the packets of host number `HOST` to a file for each variant, in the --out folder or this one")
+	cmd.Flags().IntVar(&f.pcapHost, "pcap-host", 0, "write the packets of host number `HOST` to a file for each variant, in the --out folder or this one")
 	return cmd
 }
 
@@ -101,7 +101,7 @@ func (f *simFlags) simulate(cmd *cobra.Command, name string) error {
 	}
 	options := sim.Options{Seeds: f.seeds}
 	var captures []string
-	if cmd.Flags().Changed("pcap") {
+	if cmd.Flags().Changed("pcap-host") {
 		if options.Capture, captures, err = f.capture(s); err != nil {
 			return badUsage(err)
 		}
@@ -125,7 +125,7 @@ var unsafeInFileName = regexp.MustCompile(`[^\pL\pN=_.]+|^\.+`)
 func (f *simFlags) capture(s *scenario.Scenario) (c *sim.Capture, paths []string, err error) {
 	for i, v := range s.Variants {
 		if f.pcapHost < 0 || f.pcapHost >= v.Fabric.Hosts() {
-			return nil, nil, fmt.Errorf("--pcap %d is out of range: hosts are numbered 0 to %d", f.pcapHost, v.Fabric.Hosts()-1)
+			return nil, nil, fmt.Errorf("--pcap-host %d is out of range: hosts are numbered 0 to %d", f.pcapHost, v.Fabric.Hosts()-1)
 		}
 		name := strings.TrimLeft(fmt.Sprintf("%s-host%d", unsafeInFileName.ReplaceAllString(v.Name, "-"), f.pcapHost), "-")
 		path := filepath.Join(f.out, name+".pcap")

@@ -52,7 +52,7 @@ func TestSimRunsAPrintedScenarioAndWritesItsFiles(t *testing.T) {
 	if err := os.WriteFile(path, []byte(strings.Replace(text, `"spray"`, `"../a/b"`, 1)), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	if table, errs, status := runSim(t, append(brief, path, "--out", dir, "--pcap", "4")...); status != 0 || !strings.Contains(table, "eager plb") {
+	if table, errs, status := runSim(t, append(brief, path, "--out", dir, "--pcap-host", "4")...); status != 0 || !strings.Contains(table, "eager plb") {
 		t.Fatalf("status %d: %s%s", status, table, errs)
 	}
 	for _, name := range []string{"report.html", "results.json", "results.csv", "ecmp-host4.pcap", "eager-plb-host4.pcap", "a-b-host4.pcap"} {
@@ -82,7 +82,7 @@ func TestSimRefusesBadUsageWithStatus2(t *testing.T) {
 		"collisions --seeds 0":                "--seeds takes",
 		"collisions --seed x":                 "not a whole number",
 		"collisions --set sweep.host.cc=bbr":  "only be written in the file",
-		"collisions --pcap 8":                 "numbered 0 to 7",
+		"collisions --pcap-host 8":            "numbered 0 to 7",
 		"collisions --only spary":             `did you mean "spray"?`,
 		"collisions --set fabric.leaves=1000": "out of range",
 	} {
