@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+
+	"github.com/repath-net/repath/internal/packet"
 )
 
 // target is a network and an address in package net's notation, taken apart.
@@ -55,7 +57,7 @@ func (s *Stack) lookupFamily(t target) string {
 func (s *Stack) source(remote netip.Addr) (best netip.Addr, err error) {
 	bestScore := -1
 	for _, addr := range s.config.Addrs {
-		if addr.Is4() != remote.Is4() {
+		if !packet.CanReach(addr, remote) {
 			continue
 		}
 		score := addr.BitLen()

@@ -148,6 +148,13 @@ func TestErrorsAreTheKernels(t *testing.T) {
 	_, err = client.DialContext(t.Context(), "unix", "/x")
 	wantError(t, "network", err, net.UnknownNetworkError("unix"))
 
+	for _, network := range []string{"tcp", "udp"} {
+		for _, address := range []string{"[::1]:80", "127.0.0.1:80"} {
+			_, err = client.DialContext(t.Context(), network, address)
+			wantError(t, network+" to "+address, err, syscall.ENETUNREACH)
+		}
+	}
+
 	link, _ := stack.Pipe()
 	_, err = start(t, link, stack.Config{Addrs: addrs("fd00::1")}).DialContext(t.Context(), "tcp", "10.0.0.2:80")
 	wantError(t, "family without an address", err, syscall.ENETUNREACH)

@@ -28,6 +28,12 @@ func NewFlow(src, dst netip.AddrPort) Flow {
 	return f
 }
 
+// CanReach reports whether src may be the source of a packet to dst. One for a
+// loopback address must not leave its host (RFC 4291 §2.5.3, RFC 1122 §3.2.1.3).
+func CanReach(src, dst netip.Addr) bool {
+	return src.Is4() == dst.Is4() && (src.IsLoopback() || !dst.IsLoopback())
+}
+
 // Flow returns the flow of a packet that is not Invalid. The ports are 0
 // unless it is plain TCP or UDP.
 func (p *Packet) Flow() Flow { return p.IP().flow(p.Kind != Other) }

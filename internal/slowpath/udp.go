@@ -12,6 +12,8 @@ import (
 	"gvisor.dev/gvisor/pkg/tcpip/network/ipv6"
 	"gvisor.dev/gvisor/pkg/tcpip/stack"
 	"gvisor.dev/gvisor/pkg/tcpip/transport/udp"
+
+	"github.com/repath-net/repath/internal/packet"
 )
 
 // MaxSockets is how many UDP sockets may be open, intercepted flows included.
@@ -59,7 +61,7 @@ func (s *Stack) checkDestination(to netip.AddrPort) tcpip.Error {
 	switch {
 	case !addr.IsValid() || addr.IsUnspecified() || to.Port() == 0:
 		return &tcpip.ErrInvalidEndpointState{}
-	case !slices.ContainsFunc(s.config.Addrs, func(own netip.Addr) bool { return own.Is4() == addr.Is4() }):
+	case !slices.ContainsFunc(s.config.Addrs, func(own netip.Addr) bool { return packet.CanReach(own, addr) }):
 		return &tcpip.ErrNetworkUnreachable{}
 	}
 	return nil
