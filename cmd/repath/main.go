@@ -63,6 +63,11 @@ func newRoot() *cobra.Command {
 
 func showHelp(cmd *cobra.Command, _ []string) error { return cmd.Help() }
 
+func namesACommand(help *cobra.Command, args []string) error {
+	_, _, err := help.Root().Find(args)
+	return err
+}
+
 // execute runs the command line and returns the exit status.
 func execute(ctx context.Context, root *cobra.Command) int {
 	// Only a command that runs checks its arguments, and help must not pass for
@@ -70,6 +75,10 @@ func execute(ctx context.Context, root *cobra.Command) int {
 	root.InitDefaultCompletionCmd()
 	if completion, _, err := root.Find([]string{"completion"}); err == nil {
 		completion.RunE = showHelp
+	}
+	root.InitDefaultHelpCmd()
+	if help, _, err := root.Find([]string{"help"}); err == nil {
+		help.Args = namesACommand
 	}
 	started := false
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {

@@ -22,6 +22,17 @@ func TestAMisspeltShellIsBadUsage(t *testing.T) {
 	}
 }
 
+func TestHelpForAMisspeltCommandIsBadUsage(t *testing.T) {
+	if out, errs, status := runRepath(t, "help", "prxy"); status != statusUsage || !strings.Contains(errs, "proxy") {
+		t.Errorf("status %d: %s%s", status, out, errs)
+	}
+	for _, args := range [][]string{{"help"}, {"help", "perf", "client"}} {
+		if out, errs, status := runRepath(t, args...); status != 0 || !strings.Contains(out, "Usage:") {
+			t.Errorf("%v: status %d: %s%s", args, status, out, errs)
+		}
+	}
+}
+
 func TestFilesAreCompletedOnlyWhereOneIsWanted(t *testing.T) {
 	for line, wanted := range map[string]bool{
 		"proxy --password-file ": true, "perf client --pcap ": true, "run ": true,
