@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"os"
 	"os/exec"
+	"os/signal"
 	"strings"
 	"sync"
 	"syscall"
@@ -82,8 +83,19 @@ func (ns *NS) StartCmd(cmd *exec.Cmd) *Process {
 	return p
 }
 
+// stopPassingOnIgnoredSignals lets a test signal its programs even under nohup
+// or as a background job. exec keeps a signal ignored, but resets a caught one.
+var stopPassingOnIgnoredSignals = sync.OnceFunc(func() {
+	for _, s := range []os.Signal{syscall.SIGHUP, syscall.SIGINT} {
+		if signal.Ignored(s) {
+			signal.Notify(make(chan os.Signal, 1), s)
+		}
+	}
+})
+
 func (ns *NS) launch(cmd *exec.Cmd) *Process {
 	ns.t.Helper()
+	stopPassingOnIgnoredSignals()
 	if cmd.Err != nil {
 		Need(ns.t, cmd.Args[0])
 	}
