@@ -7,7 +7,6 @@ import (
 	"io"
 	"os"
 	"os/exec"
-	"os/signal"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -58,7 +57,7 @@ tables take effect at their times; its duration and traffic are left out.`,
 		for _, warning := range warnings {
 			cmd.PrintErrln("Warning:", warning)
 		}
-		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP) // the terminal has closed
+		ctx, stop := guardCleanup(cmd.Context())
 		defer stop()
 		return d.Serve(ctx, s, func(status lab.Status) {
 			fmt.Fprint(cmd.OutOrStdout(), status.Summary())

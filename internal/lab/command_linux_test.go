@@ -196,6 +196,25 @@ func TestNothingIsLeft(t *testing.T) {
 	}
 }
 
+func TestLabOutlivesAHangupUnderNohup(t *testing.T) {
+	s := newShell(t, "nohup", "ping")
+	up := s.command("up")
+	cmd := exec.Command("nohup", up.Args...)
+	cmd.Env = up.Env
+	summary, err := cmd.Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	pid, err := strconv.Atoi(string(regexp.MustCompile(`process (\d+)`).FindSubmatch(summary)[1]))
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := syscall.Kill(pid, syscall.SIGHUP); err != nil {
+		t.Fatal(err)
+	}
+	s.run("exec", "0", "--", "ping", "-c2", "-i0.2", "-w20", "h2")
+}
+
 func TestDownSparesOtherFolders(t *testing.T) {
 	s := shell{t, nstest.Binary(t), t.TempDir()}
 	file := filepath.Join(s.state, "etc", "hosts")
