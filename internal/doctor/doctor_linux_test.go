@@ -30,8 +30,8 @@ func TestPath(t *testing.T) {
 		{"label is hashed", func(*nstest.Network) {}, CheckFlowLabel, OK, "varies"},
 		{"ECN survives", func(*nstest.Network) {}, CheckPathECN, OK, "survive"},
 		{"ports are hashed", func(n *nstest.Network) { n.Near.Sysctl("net.ipv6.fib_multipath_hash_policy", "1") }, CheckFlowLabel, Warn, "one path"},
-		{"label is cleared", rewrite("ip6 flowlabel set 1"), CheckFlowLabel, Warn, "rewritten"},
-		{"ECN is cleared", rewrite("ip6 ecn set not-ect"), CheckPathECN, Warn, "cleared"},
+		{"label is cleared", rewrite(nstest.Relabel6), CheckFlowLabel, Warn, "rewritten"},
+		{"ECN is cleared", rewrite(nstest.ClearECN6), CheckPathECN, Warn, "cleared"},
 		{"packets are sprayed", func(n *nstest.Network) {
 			rewrite("meta l4proto udp meta mark set numgen inc mod 2")(n)
 			n.Near.IP("route add default via fd00:f:0::2 table 10\nroute add default via fd00:f:1::2 table 11")

@@ -126,7 +126,7 @@ func TestTsharkFindsNothingMalformed(t *testing.T) {
 		}
 	}
 	n.Drop(0, nstest.Both, 0.02)
-	n.Rule(0, nstest.Both, "numgen random mod 20 0 ip6 ecn != not-ect ip6 ecn set ce")
+	n.Rule(0, nstest.Both, "numgen random mod 20 0 "+nstest.MarkCE6)
 	for _, f := range families {
 		curl(t, n.Server, "http://"+at(f.stack, 80))
 		l := n.Server.Listen("tcp", at(f.server, 80))
@@ -145,6 +145,9 @@ func TestTsharkFindsNothingMalformed(t *testing.T) {
 	}
 	if good := matching(`tcp.checksum.status == "Good"`); len(good) < 1000 {
 		t.Errorf("tshark verified only %d segments", len(good))
+	}
+	if echoes := matching("tcp.flags & 0x40 && tcp.flags.syn == 0"); len(echoes) == 0 {
+		t.Error("the stack echoed no CE mark")
 	}
 	if bad := matching(`_ws.malformed || _ws.expert.severity == "Error" || tcp.checksum.status == "Bad" ||
 		_ws.expert.group == "Malformed" || _ws.expert.group == "Checksum" && !tcp.checksum.ffff`); len(bad) > 0 {

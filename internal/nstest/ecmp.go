@@ -124,7 +124,7 @@ func (n *Network) Drop(path int, d Direction, share float64) {
 // MarkCE marks every ECN-capable packet on a path.
 func (n *Network) MarkCE(path int, d Direction) {
 	n.t.Helper()
-	n.Rule(path, d, "ip6 ecn != not-ect ip6 ecn set ce")
+	n.Rule(path, d, MarkCE6)
 	n.Rule(path, d, "ip ecn != not-ect ip ecn set ce")
 }
 

@@ -127,7 +127,7 @@ func TestMarksReachTheInnerFlow(t *testing.T) {
 		t.Run(family, func(t *testing.T) {
 			d := newDiamond(t, 1)
 			d.near.Sysctl("net.ipv4.tcp_ecn", "1")
-			d.left.Nft("table inet marking { chain passing { type filter hook forward priority 0; ip ecn ect0 ip ecn set ce; ip6 ecn ect0 ip6 ecn set ce; }; }")
+			d.left.Nft("table inet marking { chain passing { type filter hook forward priority 0; ip ecn ect0 ip ecn set ce; %s; }; }", nstest.MarkCE6)
 			d.far.Nft(`table inet counting { chain passing { type filter hook input priority 0; iifname "eman0" ip ecn ce counter; }; }`)
 			d.run(t, family)
 			connect(t, d.near, d.far.Listen("tcp", far4+":80")).move(20_000)
