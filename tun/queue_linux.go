@@ -51,6 +51,7 @@ type queue struct {
 
 	writeMu sync.Mutex
 	out     sender
+	batch   batcher
 	header  [virtioLen]byte
 	iovecs  []unix.Iovec
 	flat    []byte
@@ -164,12 +165,6 @@ func (q *queue) read() (*packet.Packet, syscall.Errno) {
 	return h.admit(s), 0
 }
 
-func (q *queue) WritePackets(ps []*packet.Packet) error {
-	q.writeMu.Lock()
-	defer q.writeMu.Unlock()
-	return q.out.sendAll(ps)
-}
-
 func (q *queue) write(h virtioHeader, p *packet.Packet) error {
 	if err := q.err(); err != nil {
 		return err
@@ -233,6 +228,7 @@ func (q *queue) close() error {
 	q.readMu.Lock()
 	q.writeMu.Lock()
 	q.buffer.Release()
+	q.batch.close()
 	q.buffer, q.iovecs = packet.Slice{}, nil
 	q.writeMu.Unlock()
 	q.readMu.Unlock()

@@ -46,8 +46,18 @@ func (s *sender) sendAll(ps []*packet.Packet) (err error) {
 	return err
 }
 
+func (s *sender) delegates(p *packet.Packet) bool { return s.offload.enabled.Load() && unfinished(p) }
+
+// prepare readies a packet that is not a burst.
+func (s *sender) prepare(p *packet.Packet) virtioHeader {
+	if s.delegates(p) {
+		return delegate(p)
+	}
+	return finish(p)
+}
+
 func (s *sender) send(p *packet.Packet) error {
-	if !s.offload.enabled.Load() || !unfinished(p) {
+	if !s.delegates(p) {
 		_, err := s.sendSegments(p, finish)
 		return err
 	}
