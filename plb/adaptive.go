@@ -35,6 +35,8 @@ type adaptive struct {
 	spray *spray // nil unless there has been a long transfer since the last rest
 	move  move
 
+	backlog backlogTimer
+
 	rest, lastRest int32 // rounds
 	mss            uint16
 
@@ -53,8 +55,9 @@ func newAdaptive(p *Params, l labeler) Policy {
 }
 
 func (a *adaptive) Route(b Burst) Route {
-	a.spraying = a.spraying && (b.InFlight > 0 || b.Backlog >= sprayBacklog)
-	if !a.spraying && a.rest == 0 && !a.terms.pinned && a.isLong(&b) {
+	gap := a.backlog.onBurst(&b, a.terms.jitter)
+	a.spraying = a.spraying && (b.InFlight > 0 || b.Backlog >= sprayBacklog || gap < heldJitters*a.terms.jitter)
+	if !a.spraying && a.rest == 0 && !a.terms.pinned && a.isLong(&b) && a.backlog.networkIsLimit(a.terms.jitter) {
 		if a.spray == nil {
 			a.spray = newSpray(&a.labeler, a.terms, b.MSS, a.lastRest == 0)
 			a.spray.gauge.start(a.leastRTT) // the paths may never be seen empty again

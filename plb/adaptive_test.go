@@ -74,15 +74,21 @@ func (f *fluid) deliver(flight []Outcome) {
 	f.policy.OnAck(Ack{Now: f.now, Delivered: testWindow, RoundStart: true})
 }
 
+// meanShares runs a hundred rounds.
+func (f *fluid) meanShares() []float64 {
+	mean := make([]float64, len(f.capacities))
+	for range 100 {
+		for i, share := range f.run(1).shares {
+			mean[i] += share / 100
+		}
+	}
+	return mean
+}
+
 func TestAdaptiveSharesFollowCapacity(t *testing.T) {
 	for _, capacities := range [][]float64{{0.5, 0.25, 0.125, 0.125}, {0.34, 0, 0.33, 0.33}} {
 		for seed := range uint64(5) {
-			f, mean := newFluid(t, seed, capacities...).run(100), make([]float64, len(capacities))
-			for range 100 {
-				for i, share := range f.run(1).shares {
-					mean[i] += share / 100
-				}
-			}
+			mean := newFluid(t, seed, capacities...).run(100).meanShares()
 			for i, share := range mean {
 				if math.Abs(share-capacities[i]) > 0.06 {
 					t.Errorf("seed %d: shares %.2f of %v", seed, mean, capacities)
@@ -155,5 +161,43 @@ func TestAdaptiveStaysOnOneLabelWithoutOutcomes(t *testing.T) {
 		if r := p.Route(Burst{Size: 64_000, Backlog: 1e6, MSS: testMSS, Window: 1e6}); r != (Route{Label: p.Label()}) {
 			t.Fatalf("routed %+v", r)
 		}
+	}
+}
+
+const realJitter = 100 * time.Microsecond
+
+func TestAdaptiveSpraysOnARealHostOnlyOnceTheNetworkHoldsItBack(t *testing.T) {
+	p := newFluid(t, 1, 1).policy
+	p.Open(p.Label(), false, emptyRTT, realJitter)
+	b := Burst{Size: 64_000, MSS: testMSS, InFlight: 256_000, Window: 1e6}
+	sprays := func(bursts int, gap time.Duration, backlog Bytes) (sprayed bool) {
+		for range bursts {
+			b.Now, b.Backlog = b.Now.Add(gap), backlog
+			sprayed = p.Route(b).Lane != 0
+		}
+		return sprayed
+	}
+	if sprays(1000, 20*time.Microsecond, b.Size) {
+		t.Error("a sender that its processor limits sprays")
+	}
+	if sprays(1, time.Second, 1e6) {
+		t.Error("one pause of the host starts a spray")
+	}
+	if !sprays(50, 20*time.Microsecond, 1e6) {
+		t.Error("a millisecond of backlog starts no spray")
+	}
+}
+
+func TestAdaptiveKeepsBurstsLargeOnARealHost(t *testing.T) {
+	meanBurst := func(jitter time.Duration) Bytes {
+		f := newFluid(t, 1, 0.5, 0.25, 0.25)
+		f.policy.Open(f.policy.Label(), false, emptyRTT, jitter)
+		if shares := f.run(100).meanShares(); slices.Min(shares) < 0.15 {
+			t.Errorf("with a jitter of %v, the shares are %.2f", jitter, shares)
+		}
+		return testWindow / Bytes(len(f.send()))
+	}
+	if exact, loose := meanBurst(0), meanBurst(realJitter); exact > 4*testMSS || loose < 20*testMSS {
+		t.Errorf("bursts average %d bytes on virtual time, and %d on a real host", exact, loose)
 	}
 }

@@ -42,6 +42,8 @@ type spray struct {
 	recent  recentTokens
 
 	flight, mss Bytes // the former is the most of late
+	least       Bytes // of a burst, in whole segments
+	roundStart  Time
 	jitter      time.Duration
 	lead        Label // always one that may be used
 
@@ -53,7 +55,7 @@ type spray struct {
 }
 
 func newSpray(labels *labeler, t terms, mss Bytes, first bool) *spray {
-	s := &spray{mss: mss, jitter: t.jitter, lead: labels.label}
+	s := &spray{mss: mss, least: mss, jitter: t.jitter, lead: labels.label}
 	s.balance = balance{leanAfter: firstLeanAfter, presumed: first && !t.far}
 	s.pool.init(labels, t)
 	return s
@@ -61,6 +63,7 @@ func newSpray(labels *labeler, t terms, mss Bytes, first bool) *spray {
 
 func (s *spray) route(b Burst) Route {
 	s.flight, s.mss = max(s.flight, b.InFlight+b.Size), b.MSS
+	s.least = leastBurst(s.flight, s.mss, s.gauge.meanRTT(), s.jitter)
 	if b.Backlog >= sprayBacklog {
 		s.pool.widen()
 	}
@@ -90,6 +93,8 @@ func (s *spray) choose(b *Burst) (*entry, Bytes) {
 		s.bursts = 0
 		if e := s.nextTrial(b.Now); e != nil && e.state == untried && growing {
 			return e, s.evenShare(b.Window)
+		} else if e != nil && e.state == proven {
+			return e, s.least
 		} else if e != nil {
 			return e, b.MSS
 		}
@@ -122,8 +127,8 @@ func (s *spray) chooseForGrowth(b *Burst) (*entry, Bytes) {
 	return s.pool.leastLoaded(), s.evenShare(b.Window)
 }
 
-// whole rounds down to whole segments, but not to none.
-func (s *spray) whole(size Bytes) Bytes { return max(size-size%s.mss, s.mss) }
+// whole rounds down to whole segments, but not below the least burst.
+func (s *spray) whole(size Bytes) Bytes { return max(size-size%s.mss, s.least) }
 
 func (s *spray) evenShare(window Bytes) Bytes { return s.whole(window / Bytes(2*len(s.pool.entries))) }
 
@@ -227,7 +232,7 @@ func (s *spray) onDelivered(e *entry, o *Outcome) {
 // of what the label carries. With two bursts in flight, its path does not fall idle.
 func (s *spray) earn(e *entry, size Bytes) {
 	e.earned += size
-	if e.earned < s.mss || e.earned < (e.load()+e.earned)/2-s.mss {
+	if e.earned < s.least || e.earned < (e.load()+e.earned)/2-s.mss {
 		return
 	}
 	size = s.whole(e.earned)
@@ -236,6 +241,9 @@ func (s *spray) earn(e *entry, size Bytes) {
 }
 
 func (s *spray) endRound(now Time) {
+	if now.Sub(s.roundStart) < roundJitters*s.jitter {
+		return
+	}
 	if s.delivered == 0 || s.delivered < s.flight/2 {
 		s.shortRounds++
 		if s.shortRounds > mostShortRounds {
@@ -243,7 +251,7 @@ func (s *spray) endRound(now Time) {
 		}
 		return
 	}
-	s.rounds, s.shortRounds = s.rounds+1, 0
+	s.rounds, s.shortRounds, s.roundStart = s.rounds+1, 0, now
 	s.balance.endRound(float64(s.byLead)/float64(s.delivered), s.pool.missesPaths())
 	s.gauge.endRound()
 	s.delivered, s.byLead, s.flight = 0, 0, s.flight-s.flight/8
@@ -252,7 +260,7 @@ func (s *spray) endRound(now Time) {
 		s.chooseLead()
 	}
 	if s.balance.uneven() && !s.balance.leaning() {
-		s.pool.renew(int(s.flight/s.mss), s.lead)
+		s.pool.renew(int(s.flight/s.least), s.lead)
 	}
 }
 
