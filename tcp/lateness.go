@@ -41,10 +41,14 @@ func (c *Conn) hostDelay(now Time) time.Duration {
 	return min(c.engine.lateness.at(now), 2*c.rtt.min)
 }
 
-// watchLateness sets a timer for when an acknowledgment is due, if the controller
+// watchesPerRTT finds a stop of the host to within that part of a round trip.
+const watchesPerRTT = 4
+
+// watchLateness keeps a timer running while answers are due, if the controller
 // goes by delay. Only a timer tells a late host from a late acknowledgment.
 func (c *Conn) watchLateness(now Time) {
-	if jitter := c.engine.config.Jitter; c.traits.RemoteDelay && jitter > 0 && c.rtt.min > 10*jitter && !c.armed(timerPace) {
-		c.arm(timerPace, now.Add(c.rtt.min))
+	jitter := c.engine.config.Jitter
+	if c.traits.RemoteDelay && jitter > 0 && c.rtt.min > 10*jitter && !c.armed(timerPace) && now.Sub(c.pacer.lastSent) < 2*c.rtt.smoothed {
+		c.arm(timerPace, now.Add(c.rtt.min/watchesPerRTT))
 	}
 }

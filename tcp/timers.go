@@ -94,7 +94,9 @@ func (c *Conn) fire(now Time, t timer) {
 		c.acks.now, c.acks.interactive = true, false
 	case timerIdle:
 		c.onIdleTimer(now)
-	case timerPace, timerCount:
+	case timerPace:
+		c.watchLateness(now)
+	case timerCount:
 	}
 }
 
