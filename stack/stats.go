@@ -58,6 +58,7 @@ func (sh *shard) visitConns(yield func(ConnInfo) bool) bool {
 				return false
 			}
 		}
+		yieldProcessor() // or a thread that wakes here would wait out a whole time slice
 	}
 	return true
 }
