@@ -3,11 +3,12 @@ package plb
 import "time"
 
 const (
-	// The paths count as uneven for so many rounds after the last sign of it.
-	unevenRounds = 32
+	// The paths count as uneven for so many rounds after the last sign of it,
+	// which outlasts a short outage of all but one.
+	unevenRounds = 128
 
-	// After so many rounds without one, the spray leans towards one label. Each
-	// time that a queue pushes back, it waits four times as long.
+	// After so many rounds with no sign at all, the spray leans towards one label.
+	// Each time that a queue pushes back, it waits four times as long.
 	firstLeanAfter, lastLeanAfter = 16, 1024
 
 	// Spraying is pointless once the leader has had nearly all for a few rounds.
@@ -45,6 +46,7 @@ func (b *balance) onDelivered(o *Outcome, queue, noise time.Duration) {
 		if b.leaning() {
 			b.leanAfter = min(4*b.leanAfter, lastLeanAfter)
 		}
+		b.leanAfter = max(b.leanAfter, unevenRounds)
 		b.evenRounds, b.settled, b.helped = 0, 0, true
 	}
 }
@@ -58,8 +60,11 @@ func (b *balance) endRound(share float64, somePathsDead bool) {
 	}
 }
 
+// provenUneven is uneven without the presumption.
+func (b *balance) provenUneven() bool { return b.helped && b.evenRounds < unevenRounds }
+
 func (b *balance) uneven() bool {
-	return b.helped && b.evenRounds < unevenRounds || b.presumed && b.evenRounds < firstLeanAfter
+	return b.provenUneven() || b.presumed && b.evenRounds < firstLeanAfter
 }
 
 func (b *balance) leaning() bool { return b.evenRounds >= b.leanAfter }

@@ -44,6 +44,11 @@ func (g *gauge) meanRTT() time.Duration { return time.Duration(g.rtt) }
 
 func (g *gauge) baseOf(e *entry) time.Duration { return g.shortest + e.detour }
 
+// excess is by how many usual round trips a label's last queue was longer than one.
+func (g *gauge) excess(e *entry) float64 {
+	return max(float64(e.rtt-g.baseOf(e))/max(g.shortQueue+float64(g.shortest), 1)-1, 0)
+}
+
 // onDelivered returns the queue that the data met, and what its label costs.
 func (g *gauge) onDelivered(e *entry, o *Outcome, weight float64) (queue time.Duration, cost float64) {
 	g.start(o.RTT)

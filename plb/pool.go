@@ -19,6 +19,12 @@ const (
 
 	// mostFailures bounds the doublings of the wait before a place is tried again.
 	mostFailures = 12
+
+	// A label that worked is kept through so many trials that fail.
+	keptFailures = 3
+
+	// One kept label is probed each round at first, and in the end every so many.
+	longestRevival = 64
 )
 
 type labelState uint8
@@ -53,7 +59,15 @@ type entry struct {
 
 func (e *entry) usable() bool { return e.state >= untried }
 
+func (e *entry) isLossy() bool { return e.lossy >= 0.25 }
+
 func (e *entry) load() Bytes { return e.inFlight + e.queued }
+
+// kept reports whether a label is silent now but has worked. It stays in the pool
+// so that its path, which may flap or only be lossy, is found again.
+func (e *entry) kept() bool {
+	return e.state == unanswered && e.leastRTT != 0 && e.failures <= keptFailures
+}
 
 // dormant reports whether a label has no share.
 func (e *entry) dormant() bool { return e.usable() && e.load() == 0 }
@@ -66,6 +80,10 @@ type pool struct {
 	mask              uint8 // of the low byte, so that the home label has the first place
 	unprobed, untried int
 	renewals, renewIn int
+
+	kept               int // as of the last round
+	revivals, reviveIn int
+	revivalTurn        int // a place
 }
 
 func (p *pool) init(labels *labeler, t terms) {
@@ -121,6 +139,10 @@ func (p *pool) redraw(place int) {
 		e.label = p.labels.draw()&^0xff | Label(uint8(place)^p.mask)
 	}
 	*e = entry{label: e.label, failures: min(e.failures+1, mostFailures)}
+	p.admit(e)
+}
+
+func (p *pool) admit(e *entry) {
 	if p.terms.checks {
 		p.setState(e, unprobed)
 	} else {
@@ -155,8 +177,12 @@ func (p *pool) missesPaths() bool {
 	return silent > len(p.entries)/4
 }
 
-// retire gives up a dead label. Its place is filled at the end of a later round.
+// retire takes a dead label out of use. It is tried again, or replaced, at the end
+// of a later round.
 func (p *pool) retire(e *entry) {
+	if e.leastRTT != 0 {
+		e.failures, p.revivals, p.reviveIn = e.failures+1, 0, 0
+	}
 	p.setState(e, unanswered)
 	p.labels.repaths.Timeout++
 }
@@ -176,24 +202,50 @@ func (p *pool) nextProbe(now Time) Label {
 func (p *pool) onProbe(label Label, rtt time.Duration) bool {
 	e := p.find(label)
 	if e != nil && e.state == unanswered {
+		revived := e.kept()
 		p.setState(e, untried)
 		e.rtt = rtt
+		if revived {
+			p.revive(2) // others on its path are back too
+		}
 	}
 	return e != nil
 }
 
 // retryUnanswered replaces labels that have had no answer, and waits twice as long for each.
 func (p *pool) retryUnanswered(now Time, timeout time.Duration) {
+	p.kept = 0
 	for i := range p.entries {
-		if e := &p.entries[i]; e.state == unanswered && now.Sub(e.sentAt) > timeout<<e.failures/2 {
+		switch e := &p.entries[i]; {
+		case e.kept() && p.kept < len(p.entries)/2:
+			p.kept++
+		case e.state == unanswered && now.Sub(e.sentAt) > timeout<<e.failures/2:
 			p.redraw(i)
+		}
+	}
+	p.reviveIn--
+	if p.reviveIn <= 0 && p.kept > 0 {
+		p.revivals++
+		p.reviveIn = min(p.revivals/32, longestRevival)
+		p.revive(1)
+	}
+}
+
+// revive has up to n kept labels tried again.
+func (p *pool) revive(n int) {
+	for i := 0; i < len(p.entries) && n > 0; i++ {
+		if e := p.next(&p.revivalTurn); e.kept() {
+			p.admit(e)
+			n--
 		}
 	}
 }
 
 // renew looks for paths that no label is on: with more labels while there are
-// fewer than wanted, and then with a new one for the longest dormant.
+// fewer than wanted, and then with a new one for the longest dormant. One that a
+// loss has left dormant stays, or the pool would in time forget every lossy path.
 func (p *pool) renew(wanted int, lead Label) {
+	wanted += p.kept
 	if len(p.entries) < min(wanted, maxLabels) {
 		p.growTo(min(wanted, len(p.entries)+growthPerRound))
 		return
@@ -207,7 +259,7 @@ func (p *pool) renew(wanted int, lead Label) {
 	oldest := -1
 	for i := range p.entries {
 		e := &p.entries[i]
-		if e.state == proven && e.dormant() && e.label != lead && (oldest < 0 || e.sentAt < p.entries[oldest].sentAt) {
+		if e.state == proven && e.dormant() && !e.isLossy() && e.label != lead && (oldest < 0 || e.sentAt < p.entries[oldest].sentAt) {
 			oldest = i
 		}
 	}

@@ -13,6 +13,11 @@ const (
 	// The most by which a label's share changes in a round.
 	mostGrowth, mostCut = 0.25, 0.5
 
+	// Labels of one path meet the same queue, so their shares would drift apart until
+	// a few carried it all, in long bursts. So each also gives up this much in a round
+	// for every even share that it has too many, up to a limit.
+	levelling, mostLevelled = 0.01, 8
+
 	// leanCut is what the others lose to the leader in a round, while the spray leans.
 	leanCut = 0.25
 
@@ -142,17 +147,21 @@ func (s *spray) spend(most Bytes) (*entry, Bytes) {
 	return e, size
 }
 
-// nextTrial returns a label without a share, or nil. Those never tried come first,
-// and one that has lost data waits longer.
+// nextTrial returns a label without a share, or nil. Those never tried come first.
 func (s *spray) nextTrial(now Time) *entry {
 	for range s.pool.entries {
 		e := s.pool.next(&s.trialTurn)
-		wait := time.Duration(float32(s.rttOf(e)) * (2 + 8*e.lossy))
-		if e.state == untried || s.pool.untried == 0 && e.dormant() && now.Sub(e.sentAt) > wait {
+		if e.state == untried || s.pool.untried == 0 && e.dormant() && now.Sub(e.sentAt) > s.trialWait(e) {
 			return e
 		}
 	}
 	return nil
+}
+
+// trialWait is longer after a loss, and after an unusual queue. Otherwise the trials
+// of a slow path's many labels would keep it full by themselves.
+func (s *spray) trialWait(e *entry) time.Duration {
+	return time.Duration(float64(s.rttOf(e)) * (2 + 8*float64(e.lossy) + 4*s.gauge.excess(e)))
 }
 
 func (s *spray) onOutcome(o *Outcome) (pathFault bool) {
@@ -208,24 +217,34 @@ func (s *spray) onDelivered(e *entry, o *Outcome) {
 	follow(&s.balance.lost, 0, weight/8)
 	s.balance.onDelivered(o, queue, g.shortest/16+s.jitter+time.Duration(g.queue/4))
 
-	// A queue of some share of the RTT holds that share of the label's data. An idle
-	// path grows as fast as the others would, however long it is.
-	rtt := float64(o.RTT)
-	if cost < g.cost/4 {
-		rtt = min(rtt, g.rtt)
-	}
-	growth := min(max(gain*(g.cost-cost)/rtt, -mostCut), mostGrowth)
 	s.delivered += o.Bytes
 	if e.label == s.lead {
 		s.byLead += o.Bytes
-	} else if s.balance.leaning() {
-		growth -= leanCut
 	}
 	e.cheap = cost <= g.cost
 	if e.cheap {
 		s.recent.add(e.label, o.Bytes)
 	}
-	s.earn(e, Bytes(float64(o.Bytes)*(1+growth)))
+	s.earn(e, Bytes(float64(o.Bytes)*(1+s.growth(e, o, cost))))
+}
+
+// growth is by how much a label's share changes in a round, at this cost.
+func (s *spray) growth(e *entry, o *Outcome, cost float64) float64 {
+	// A queue of some share of the RTT holds that share of the label's data. An idle
+	// path grows as fast as the others would, however long it is.
+	g, rtt := &s.gauge, float64(o.RTT)
+	if cost < g.cost/4 {
+		rtt = min(rtt, g.rtt)
+	}
+	growth := min(max(gain*(g.cost-cost)/rtt, -mostCut), mostGrowth)
+	switch {
+	case !s.balance.leaning():
+		even := max(s.flight/Bytes(len(s.pool.entries)), s.least)
+		return growth - levelling*min(float64(e.load()+o.Bytes)/float64(even)-1, mostLevelled)
+	case e.label != s.lead:
+		return growth - leanCut
+	}
+	return growth
 }
 
 // earn adds to a label's credit, and makes a token of it once that is about half
@@ -267,7 +286,7 @@ func (s *spray) endRound(now Time) {
 // isFit reports whether a label is one to trust with acknowledgments and short messages.
 func (s *spray) isFit(label Label) bool {
 	e := s.pool.find(label)
-	return e != nil && e.state == proven && e.lossy < 0.25 && e.detour <= s.gauge.shortest/2+s.jitter
+	return e != nil && e.state == proven && !e.isLossy() && e.detour <= s.gauge.shortest/2+s.jitter
 }
 
 // chooseLead takes the fit label that carries most, if there is one.

@@ -66,8 +66,9 @@ func (a *adaptive) OnProbe(label Label, rtt time.Duration) {
 	}
 	m := &a.move
 	m.spare, m.answers = label, min(m.answers+1, 2)
-	if a.spraying && m.answers == 2 {
-		// Twice now a new label has got through, and none of the spray's has.
+	if a.spraying && m.answers == 2 && !a.spray.balance.provenUneven() {
+		// Twice now a new label has got through, and none of the spray's has. Where
+		// the paths differ, its data may only be waiting on a slow one.
 		a.stopSpraying()
 		m.cause = &a.repaths.Timeout
 	}

@@ -122,7 +122,7 @@ func (c *Conn) inform(event *ackEvent, s *segment, marked Bytes, a cc.Ack) {
 	}
 	if c.multipath != nil {
 		a.Paths = c.multipath.Paths()
-		c.pacer.sprayed = a.Paths.Uneven
+		c.pacer.onAck(&a, marked > 0)
 	}
 	congested := max(c.controller.OnAck(a), marked-a.Marked)
 	c.flushOutcomes(2*congested >= a.Delivered && congested > 0)

@@ -1,8 +1,10 @@
 package tcp
 
 import (
+	"math"
 	"time"
 
+	"github.com/repath-net/repath/cc"
 	"github.com/repath-net/repath/internal/units"
 )
 
@@ -22,6 +24,18 @@ type pacer struct {
 	lastSent Time
 	size     int32 // of that burst
 	sprayed  bool  // over paths that fall idle if bursts wait for one another
+	marked   uint8 // counts rounds down from the last mark, under the default policy
+}
+
+// onAck hears what calls for short bursts. One long burst can pass a shallow
+// marking threshold by itself, and have the window cut on an idle path.
+func (p *pacer) onAck(a *cc.Ack, marked bool) {
+	p.sprayed = a.Paths.Uneven
+	if marked {
+		p.marked = math.MaxUint8
+	} else if a.RoundStart && p.marked > 0 {
+		p.marked--
+	}
 }
 
 func (c *Conn) maxBurst() int {
@@ -47,8 +61,8 @@ func (c *Conn) burstLimit(window Bytes) int {
 	if c.traits.ShortBursts {
 		share = window / 8
 	}
-	if c.pacer.sprayed {
-		share = window / 16
+	if c.pacer.sprayed || c.pacer.marked > 0 {
+		share = min(share, max(window/16, rate.Bytes(c.engine.config.Jitter)))
 	}
 	segments := max(int(min(rate.Bytes(burstTime), share))/c.snd.mss, 2)
 	return min(segments*c.snd.mss, c.maxBurst())
