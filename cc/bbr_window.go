@@ -7,7 +7,7 @@ package cc
 //
 // On one short path that does not mark, it bounds BBR's window. BBR flows keep a
 // queue there, which a late starter takes for the length of the path, so that it
-// starves the others.
+// starves the others. Where switches spray over unequal paths, the RTT tells of no queue.
 
 func (b *bbr) Window() Bytes {
 	switch w := b.window; {
@@ -30,7 +30,8 @@ func (b *bbr) PacingRate() Rate {
 // updateQueueWindow starts, feeds and ends the window. BBR's model is kept up meanwhile.
 func (b *bbr) updateQueueWindow(a *Ack) {
 	sprayed := a.Paths.Uneven
-	bounded := b.rtt.min <= shortPath && b.full.reached && b.queue.kind == inferredMarks && b.queue.markedLately == 0
+	bounded := b.rtt.min <= shortPath && b.full.reached && b.queue.kind == inferredMarks && b.queue.markedLately == 0 &&
+		b.detour.get() == 0
 	if w := b.window; w != nil && (w.sprayed != sprayed || !sprayed && !bounded) {
 		b.window = nil
 		if w.sprayed { // what bounded the model was the state of other paths

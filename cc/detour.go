@@ -33,7 +33,8 @@ func (d *detour) get() time.Duration {
 }
 
 func (b *bbr) updateDetour(a *Ack) {
-	if a.Paths.Uneven || b.rtt.min > shortPath {
+	// Among labels the RTT jumps anyway, but a window that this has squeezed still needs the answer.
+	if a.Paths.Uneven && a.Sample.TxInFlight > smallFlight/2*a.MSS || b.rtt.min > shortPath {
 		return
 	}
 	if b.detour == nil {

@@ -29,11 +29,12 @@ const (
 
 	// With no queue, it grows by this share of itself in a round. A new connection
 	// starts higher, and comes down to that by youthFade each round.
-	steadyGrowth, firstGrowth, youthFade = 0.25, 2, 0.8
+	steadyGrowth, firstGrowth, youthFade = 0.25, 2, 0.85
 
 	// It also grows by a segment each round, and by so many more for each unit of
-	// youth, so that flows which start together end together.
-	youthSegments = 12
+	// youth, so that flows which start together end together. That fades as the queue
+	// nears so many targets.
+	youthSegments, youthTargets = 16, 2.5
 
 	// standingRounds outlast the first dips of a late starter.
 	standingRounds = 80
@@ -94,7 +95,7 @@ func (w *queueWindow) onAck(a *Ack, p Paths, jitter time.Duration) {
 	if a.RoundStart {
 		w.growth = max(w.growth*youthFade, steadyGrowth)
 	}
-	youth := (w.growth - steadyGrowth) * clamp(1.5-float64(p.Queue)/float64(w.target), 0, 1)
+	youth := (w.growth - steadyGrowth) * clamp(youthTargets-float64(p.Queue)/float64(w.target), 0, 1)
 	change += min((segments+youthSegments*youth)*mss/w.window, (w.growth+steadyGrowth)/2)
 	if change < 0 || float64(a.PriorInFlight) > w.window/2 {
 		w.add(change*float64(a.Delivered), a.MSS)

@@ -3,12 +3,13 @@ package plb
 import "time"
 
 const (
-	// The paths count as uneven for so many rounds after the last sign of it,
-	// which outlasts a short outage of all but one.
-	unevenRounds = 128
+	// The paths count as uneven for so many rounds after the last sign of it, and one
+	// more for each round that had a sign, up to a limit. One chance sign is then soon
+	// forgotten, and a long record outlasts a short outage of all paths but one.
+	unevenRounds, mostSigns = 16, 112
 
-	// After so many rounds with no sign at all, the spray leans towards one label.
-	// Each time that a queue pushes back, it waits four times as long.
+	// After so many rounds with no sign, the spray leans towards one label. Each
+	// time that a queue pushes back, it waits four times as long.
 	firstLeanAfter, lastLeanAfter = 16, 1024
 
 	// Spraying is pointless once the leader has had nearly all for a few rounds.
@@ -30,7 +31,7 @@ type balance struct {
 
 	congested, lost float64 // recent shares of the data
 
-	evenRounds, leanAfter, settled int
+	evenRounds, leanAfter, settled, signs int
 
 	helped   bool // the paths have been uneven
 	presumed bool // they count as uneven until the spray first leans
@@ -46,7 +47,9 @@ func (b *balance) onDelivered(o *Outcome, queue, noise time.Duration) {
 		if b.leaning() {
 			b.leanAfter = min(4*b.leanAfter, lastLeanAfter)
 		}
-		b.leanAfter = max(b.leanAfter, unevenRounds)
+		if b.evenRounds > 0 {
+			b.signs = min(b.signs+1, mostSigns)
+		}
 		b.evenRounds, b.settled, b.helped = 0, 0, true
 	}
 }
@@ -61,13 +64,13 @@ func (b *balance) endRound(share float64, somePathsDead bool) {
 }
 
 // provenUneven is uneven without the presumption.
-func (b *balance) provenUneven() bool { return b.helped && b.evenRounds < unevenRounds }
+func (b *balance) provenUneven() bool { return b.helped && b.evenRounds < unevenRounds+b.signs }
 
 func (b *balance) uneven() bool {
 	return b.provenUneven() || b.presumed && b.evenRounds < firstLeanAfter
 }
 
-func (b *balance) leaning() bool { return b.evenRounds >= b.leanAfter }
+func (b *balance) leaning() bool { return b.evenRounds >= max(b.leanAfter, b.signs) }
 
 func (b *balance) pointless() bool { return b.settled >= settledRounds }
 

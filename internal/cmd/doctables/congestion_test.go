@@ -37,8 +37,10 @@ func TestBBRHoldsALossyPath(t *testing.T) {
 
 func TestBBRFillsPathsThatSwitchesSprayOver(t *testing.T) {
 	variants := []string{"juggler recovery=rack", "self-tuned recovery=rack"}
-	o := shortStudy(t).run("juggler-reorder", set("host.cc=bbr", "host.path=default"), only(variants...))
-	for _, v := range variants {
-		atLeast(t, v+": Gbit/s of 9.5", o.goodput(v), 7.5)
+	for _, seed := range []string{"seed=1", "seed=2", "seed=4"} {
+		o := shortStudy(t).run("juggler-reorder", set("host.cc=bbr", "host.path=default", seed), only(variants...))
+		for _, v := range variants {
+			atLeast(t, v+": Gbit/s of 9.5", o.goodput(v), 7.5)
+		}
 	}
 }

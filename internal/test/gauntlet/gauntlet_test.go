@@ -42,11 +42,17 @@ func TestMaxFlowCountsEachFault(t *testing.T) {
 	}
 }
 
-// In this fabric the receiver moves its acknowledgments to a long path, and the data
-// arrives in order.
-func TestAcknowledgmentsLeaveALongPath(t *testing.T) {
-	scores, err := Run(t.Context(), Options{First: 3189, Count: 1, SkipOrdinary: true})
-	if err != nil || scores[0].Default < 0.85 {
-		t.Errorf("%.2f of the maximum flow, error %v", scores[0].Default, err)
+func TestHardFabrics(t *testing.T) {
+	for seed, hazard := range map[uint64]string{
+		3189: "the acknowledgments move to a long path, and the data arrives in order",
+		3265: "shares drift apart until a few labels send long bursts",
+		3299: "the pool forgets lossy paths",
+		2173: "the pool forgets paths that flap",
+		4208: "trials and restarts keep slow paths full",
+	} {
+		scores, err := Run(t.Context(), Options{First: seed, Count: 1, SkipOrdinary: true})
+		if err != nil || scores[0].Default < 0.85 {
+			t.Errorf("where %s: %.2f of the maximum flow, error %v", hazard, scores[0].Default, err)
+		}
 	}
 }
