@@ -57,7 +57,7 @@ func newAdaptive(p *Params, l labeler) Policy {
 func (a *adaptive) Route(b Burst) Route {
 	gap := a.backlog.onBurst(&b, a.terms.jitter)
 	a.spraying = a.spraying && (b.InFlight > 0 || b.Backlog >= sprayBacklog || gap < heldJitters*a.terms.jitter)
-	if !a.spraying && a.rest == 0 && !a.terms.pinned && a.isLong(&b) && a.backlog.networkIsLimit(a.terms.jitter) {
+	if !a.spraying && a.rest == 0 && !a.terms.pinned && a.isLong(&b) && a.networkIsLimit() {
 		if a.spray == nil {
 			a.spray = newSpray(&a.labeler, a.terms, b.MSS, a.lastRest == 0)
 			a.spray.gauge.start(a.leastRTT) // the paths may never be seen empty again
@@ -78,6 +78,10 @@ func (a *adaptive) Route(b Burst) Route {
 
 func (a *adaptive) isLong(b *Burst) bool {
 	return b.Backlog+b.InFlight >= sprayBacklog && (!a.terms.far || b.Window >= farSpraySegments*b.MSS)
+}
+
+func (a *adaptive) networkIsLimit() bool {
+	return a.backlog.held >= heldJitters*a.terms.jitter || a.spray != nil && a.spray.balance.provenUneven()
 }
 
 func (a *adaptive) OnOutcome(o Outcome) (pathFault bool) {

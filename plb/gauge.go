@@ -96,8 +96,8 @@ func (g *gauge) learnDetour(e *entry, rtt time.Duration) {
 
 // onLost tells a full buffer, which drops where the queue is longest, from a faulty link.
 func (g *gauge) onLost(e *entry, silent bool) {
-	if queue := e.rtt - g.baseOf(e); !silent && queue >= g.peak*3/4 && queue > g.shortest/16 {
-		g.overflow = g.peak
+	if queue := e.rtt - g.baseOf(e); !silent && e.leastRTT != 0 && queue >= g.peak*3/4 && queue > g.shortest/16 {
+		g.overflow = max(g.peak, queue)
 	} else {
 		e.lossy = 1
 	}

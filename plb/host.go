@@ -43,8 +43,6 @@ func (t *backlogTimer) onBurst(b *Burst, jitter time.Duration) (gap time.Duratio
 	return gap
 }
 
-func (t *backlogTimer) networkIsLimit(jitter time.Duration) bool { return t.held >= heldJitters*jitter }
-
 // leastBurst is the smallest, in whole segments, that the host can afford when it
 // sends flight in each rtt.
 func leastBurst(flight, mss Bytes, rtt, jitter time.Duration) Bytes {

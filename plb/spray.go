@@ -30,8 +30,9 @@ const (
 	// The shortest path ends TCP's rounds early. If more than these pass before half
 	// a flight is delivered, it is the window that has shrunk.
 	mostShortRounds = 6
-	// An unknown label may take so many mean RTTs before its data counts as lost.
-	trialRTTs = 8
+	// An unknown label may take so many mean RTTs before its data counts as lost. Once
+	// the paths are known it gets fewer, unless some are that slow.
+	firstTrialRTTs, trialRTTs = 8, 3
 )
 
 // spray shares one congestion window among many labels. Data that is delivered
@@ -51,6 +52,7 @@ type spray struct {
 	roundStart  Time
 	jitter      time.Duration
 	lead        Label // always one that may be used
+	lastHeard   Label
 
 	rounds            int
 	shortRounds       int   // of TCP's, in this round
@@ -73,6 +75,9 @@ func (s *spray) route(b Burst) Route {
 		s.pool.widen()
 	}
 	e, size := s.choose(&b)
+	if b.Repair {
+		e = s.surer(e)
+	}
 	size = min(size, b.Size)
 	e.inFlight, e.sentAt = e.inFlight+size, b.Now
 	rtt := s.rttOf(e)
@@ -80,12 +85,30 @@ func (s *spray) route(b Burst) Route {
 		s.pool.setState(e, suspect)
 	}
 	if e.leastRTT == 0 {
-		rtt = max(rtt, trialRTTs*s.gauge.meanRTT(), s.jitter)
+		rtt = max(rtt, s.trialRTT())
 	}
 	return Route{Label: e.label, Lane: laneFor(rtt), Segments: int((size + b.MSS - 1) / b.MSS)}
 }
 
 func (s *spray) rttOf(e *entry) time.Duration { return max(e.rtt, s.gauge.meanRTT()) }
+
+// surer returns the label last heard of if e has been silent since well before. The
+// path of e may have died meanwhile, and all later data waits for a repair.
+func (s *spray) surer(e *entry) *entry {
+	if last := s.pool.find(s.lastHeard); last != nil && last.state == proven && last.heardOf.Sub(e.heardOf) > 2*s.gauge.meanRTT() {
+		return last
+	}
+	return e
+}
+
+// trialRTT is the longest to expect on a label that has carried no data.
+func (s *spray) trialRTT() time.Duration {
+	g := &s.gauge
+	if s.rounds < youngRounds {
+		return max(firstTrialRTTs*g.meanRTT(), s.jitter)
+	}
+	return max(trialRTTs*g.meanRTT(), min(g.shortest+g.peak, firstTrialRTTs*g.meanRTT()), s.jitter)
+}
 
 // choose returns the label for a burst, and how much it may carry.
 func (s *spray) choose(b *Burst) (*entry, Bytes) {
@@ -206,6 +229,7 @@ func (s *spray) onDelivered(e *entry, o *Outcome) {
 	g, weight := &s.gauge, s.weight(o)
 	s.pool.setState(e, proven)
 	e.rtt, e.heardOf, e.failures = o.RTT, max(e.heardOf, o.Now.Add(-o.RTT)), 0
+	s.lastHeard = e.label
 	e.lossy *= max(1-float32(o.Bytes)/float32(lossMemory*s.mss), 0)
 	queue, cost := g.onDelivered(e, o, weight)
 

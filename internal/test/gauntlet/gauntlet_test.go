@@ -48,6 +48,7 @@ func TestHardFabrics(t *testing.T) {
 		3265: "shares drift apart until a few labels send long bursts",
 		3299: "the pool forgets lossy paths",
 		2173: "the pool forgets paths that flap",
+		6850: "a loss before the first sample passes for a tiny buffer",
 		4208: "trials and restarts keep slow paths full",
 	} {
 		scores, err := Run(t.Context(), Options{First: seed, Count: 1, SkipOrdinary: true})

@@ -153,6 +153,10 @@ func gapAtDeath(t *testing.T, n *nstest.Network, direction nstest.Direction, d p
 	client, server := connect(t, d, l, l.Addr().String())
 	check(t, transfer(client, server, 4*mB))
 	before := n.Carried(direction)
+	if c, ok := client.(*stack.Conn); ok && *full {
+		rtt := c.Info().RTT
+		defer func() { t.Logf("paused for %v, or %.1f round trips", gap, float64(gap)/float64(rtt)) }()
+	}
 	var dying atomic.Bool
 	var g errgroup.Group
 	g.Go(func() error {
