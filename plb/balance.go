@@ -55,9 +55,12 @@ func (b *balance) onDelivered(o *Outcome, queue, noise time.Duration) {
 }
 
 // endRound takes the leader's share of the round. While some paths are dead, there
-// is no telling whether one is enough.
+// is no telling whether one is enough, and paths that differed still do.
 func (b *balance) endRound(share float64, somePathsDead bool) {
 	b.evenRounds++
+	if b.helped && somePathsDead {
+		b.evenRounds, b.settled = 0, 0
+	}
 	if b.leaning() && share >= nearlyAll && !somePathsDead {
 		b.settled++
 	}

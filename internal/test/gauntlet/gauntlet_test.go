@@ -49,6 +49,7 @@ func TestHardFabrics(t *testing.T) {
 		3299: "the pool forgets lossy paths",
 		2173: "the pool forgets paths that flap",
 		6850: "a loss before the first sample passes for a tiny buffer",
+		7041: "the spray ends while one path of two is down",
 		4208: "trials and restarts keep slow paths full",
 	} {
 		scores, err := Run(t.Context(), Options{First: seed, Count: 1, SkipOrdinary: true})
