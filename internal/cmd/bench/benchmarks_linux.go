@@ -52,6 +52,14 @@ func (c contender) variant(suffix string, change func(*job)) contender {
 	return c
 }
 
+func changed(contenders []contender, change func(*job)) []contender {
+	contenders = slices.Clone(contenders)
+	for i := range contenders {
+		change(&contenders[i].job)
+	}
+	return contenders
+}
+
 func benchmarks(o options) []benchmark {
 	return slices.Concat(deployedBenchmarks(), deviceBenchmarks(o), reorderBenchmarks())
 }
@@ -65,22 +73,21 @@ func deployedBenchmarks() []benchmark {
 		library = contender{"library", (*sample).overVeth, job{Stack: "hosted"}}
 		usual   = library.variant("no-bypass", func(j *job) { j.NoBypass = true })
 		socks   = contender{"proxy", (*sample).behindProxy, job{Stack: "socks"}}
+		relay   = contender{"microsocks", (*sample).behindMicrosocks, job{Stack: "socks"}}
 		capture = contender{"capture", (*sample).behindCapture, job{Stack: "kernel"}}
 		run     = contender{"run", (*sample).underRun, job{Stack: "kernel"}}
 
-		all      = []contender{kernel, gvisor, library, usual, socks, run}
+		all      = []contender{kernel, gvisor, library, usual, relay, socks, run}
 		bulk     = []metric{rate, cpuPerGB}
 		requests = []metric{requestRate, cpuPerTrip}
 	)
 	list := []benchmark{
 		{"send", "one connection sends to another host", "send", bulk, all},
 		{"receive", "one connection receives from another host", "receive", bulk, all},
+		{"receive-cubic", "the same from a sender that runs CUBIC", "receive", bulk, changed(all, func(j *job) { j.Sender = "cubic" })},
 	}
 	for _, count := range []int{1, 16, 64, 256, 10_000} {
-		contenders := slices.Clone(all)
-		for i := range contenders {
-			contenders[i].job.Busy = count
-		}
+		contenders := changed(all, func(j *job) { j.Busy = count })
 		list = append(list, benchmark{fmt.Sprint("requests-", count), "150 bytes there and back, on so many connections", "requests", requests, contenders})
 	}
 	kernel4, library4 := kernel, library

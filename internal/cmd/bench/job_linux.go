@@ -37,6 +37,7 @@ type job struct {
 	Queues      int
 	Path        string
 	Controller  string
+	Sender      string // the controller of the server's bulk data, if not its kernel's default
 	GRO         gro.Mode
 	Workload    string
 	Span        time.Duration
@@ -57,7 +58,7 @@ func playRole() {
 	check(json.Unmarshal([]byte(encoded), &j))
 	switch j.Role {
 	case "server":
-		serve()
+		serve(j.Sender)
 	case "holder":
 		hold(listen(j.Port))
 	case "stack-holder":

@@ -44,7 +44,7 @@ func takeSample(dir string, setUp func(*sample), j job) (r result, err error) {
 	s.job.Server, s.job.Own, s.server = serverAddr, stackAddr, nstest.New(s)
 	s.server.Sysctl("net.core.somaxconn", "8192")
 	setUp(s)
-	s.startServer(job{Role: "server"}, controlPort)
+	s.startServer(job{Role: "server", Sender: j.Sender}, controlPort)
 	if p, ok := programs[j.Workload]; ok {
 		s.helpers = append(s.helpers, p.serve(s))
 		s.server.AwaitListener(programPort)

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -100,10 +102,20 @@ func accept(l net.Listener, handle func(net.Conn) error) {
 	}
 }
 
-func serve() {
+// useController sets a socket's congestion controller, unless name is empty.
+func useController(c net.Conn, name string) {
+	if name != "" {
+		check(must(c.(*net.TCPConn).SyscallConn()).Control(func(fd uintptr) {
+			check(unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, name))
+		}))
+	}
+}
+
+func serve(sender string) {
 	var sink meter
 	go accept(listen(sinkPort), sink.drain)
 	go accept(listen(sourcePort), func(c net.Conn) error {
+		useController(c, sender)
 		// A byte starts it, so that all connections are open before any is busy.
 		if _, err := c.Read(make([]byte, 1)); err != nil {
 			return err
