@@ -51,6 +51,6 @@ func (b *bbr) updateQueueWindow(a *Ack) {
 		w.onAck(a, a.Paths, b.jitter)
 	default:
 		w.window = min(w.window, 1.25*float64(b.cwnd)) // a bound far above would take long to bite
-		w.onAck(a, w.onePath.measure(a, b.pathRTT()), b.jitter)
+		w.onAck(a, w.onePath.measure(a, b.pathRTT(), b.maxBW.get()), b.jitter)
 	}
 }

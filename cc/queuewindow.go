@@ -19,6 +19,9 @@ const (
 	// segment takes beyond the handshake's RTT is its transmission, and counts so often.
 	transmissionTarget = 1.5
 
+	// On one path, a full segment may take so many transmissions at its rate longer than the handshake.
+	slowLinks = 4
+
 	// coalescing is what the interrupt moderation of two NICs adds to the mean RTT.
 	coalescing = 10 * time.Microsecond
 
@@ -121,7 +124,7 @@ func (w *queueWindow) pacingRate() Rate { return rateOf(Bytes((1.25+w.growth)*w.
 // standing queue, since a host's delays come and go.
 type onePathGauge struct{ least, previous, floor time.Duration }
 
-func (g *onePathGauge) measure(a *Ack, shortest time.Duration) Paths {
+func (g *onePathGauge) measure(a *Ack, shortest time.Duration, rate Rate) Paths {
 	if a.RoundStart && g.least != 0 {
 		g.previous, g.least = g.least, 0
 	}
@@ -130,10 +133,10 @@ func (g *onePathGauge) measure(a *Ack, shortest time.Duration) Paths {
 	}
 	// The first flow's handshake saw a shorter path than any of the others will. What
 	// each finds in the dips is more alike.
-	if a.RTT > 0 && (g.floor == 0 || a.RTT < g.floor) {
+	if a.RTT > 0 && a.Delivered >= a.MSS && (g.floor == 0 || a.RTT < g.floor) {
 		g.floor = a.RTT
 	}
-	shortest = clamp(g.floor, shortest, shortest+shortest/4)
+	shortest = clamp(g.floor, shortest, shortest+shortest/4+min(rate.Time(slowLinks*a.MSS), shortPath))
 	rtt := g.previous
 	if g.least != 0 {
 		rtt = min(rtt, g.least)

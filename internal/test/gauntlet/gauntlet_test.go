@@ -50,6 +50,7 @@ func TestHardFabrics(t *testing.T) {
 		2173: "the pool forgets paths that flap",
 		6850: "a loss before the first sample passes for a tiny buffer",
 		7041: "the spray ends while one path of two is down",
+		8008: "transmission on slow hosts passes for a queue",
 		4208: "trials and restarts keep slow paths full",
 	} {
 		scores, err := Run(t.Context(), Options{First: seed, Count: 1, SkipOrdinary: true})
