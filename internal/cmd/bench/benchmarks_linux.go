@@ -124,6 +124,8 @@ func deviceBenchmarks(o options) []benchmark {
 		{"device-receive", "one connection receives", "receive", bulk, stacks},
 		{"rtt", "150 bytes there and back", "rtt", []metric{median, tail, cpuPerTrip, allocations},
 			[]contender{gvisorOffload, gvisor, kernel, repath}},
+		{"queues", "requests on 256 connections, with one queue and with two", "requests", []metric{requestRate, cpuPerTrip},
+			changed([]contender{repath, twoQueues}, func(j *job) { j.Busy = 256 })},
 		{"connect", "connect, echo 150 bytes and close, one at a time", "connect", []metric{connectRate},
 			[]contender{gvisorOffload, gvisor, kernel, repath}},
 		{"idle-heap", "heap and stacks for connections that have echoed once", "heap", []metric{heapPerConn},
