@@ -73,6 +73,7 @@ linters:
             - "${config-path}/internal/eyeballs/**"
             - "${config-path}/internal/dnsclient/**"
             - "${config-path}/internal/alarm/**"
+            - "${config-path}/internal/uring/**"
             - "!$test"
           list-mode: lax
           deny: &project
@@ -144,6 +145,7 @@ linters:
             - github.com/repath-net/repath/internal/tunneldriver
             - github.com/repath-net/repath/internal/dnsclient
             - github.com/repath-net/repath/internal/alarm
+            - github.com/repath-net/repath/internal/uring
         protocol:
           files:
             - "${config-path}/cc/**"
