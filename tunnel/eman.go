@@ -2,6 +2,7 @@ package tunnel
 
 import (
 	"cmp"
+	"time"
 
 	"github.com/repath-net/repath/internal/packet"
 	"github.com/repath-net/repath/internal/units"
@@ -13,6 +14,9 @@ type eman struct {
 	measured  bool // the weights are rates, since some path has been congested
 	exploreAt Time
 	probeDebt int // packets to be sent before probes are within their share again
+
+	backOffAt Time
+	meanQueue time.Duration // of the paths in use, by their shares
 
 	// The latest congestion, on any path.
 	congestedAt Time
@@ -75,6 +79,9 @@ func (e *eman) pick(now Time, _ *packet.Packet, size, left int) *path {
 		e.periodStart, e.periodBytes = now, 0
 	}
 	e.periodBytes += Bytes(size)
+	if now >= e.backOffAt {
+		e.backOff(now)
+	}
 	e.probeDebt = max(e.probeDebt-1, 0)
 	if left > e.most { // the burst cannot stay whole
 		left = size
@@ -108,10 +115,20 @@ func (e *eman) explore(now Time, size int) *path {
 		e.exploreAt = now.Add(e.rtt())
 		return nil
 	}
+	path.exploreFrom, path.needed = now, e.congestedAt > path.exploreFrom
+	// On a slow path a probe would hold up the packets of all the others.
+	if path.state == pathUp && path.weight.Time(Bytes(e.config.RatePackets*size)) > max(e.rtt(), e.config.Jitter) {
+		guess := 2 * path.weight
+		if path.needed { // the paths are near their limits
+			guess = path.weight + path.weight/4
+		}
+		e.raise(path, guess)
+		return nil
+	}
 	e.stats.Probes++
 	e.probeDebt += cost
 	path.probeID++
-	path.exploreFrom, path.probeOpen, path.needed = now, true, e.congestedAt > path.exploreFrom
+	path.probeOpen = true
 	if path.state == pathUp {
 		path.probeLeft = e.config.RatePackets
 		return path

@@ -160,7 +160,7 @@ func TestBadPathsAreTrimmed(t *testing.T) {
 }
 
 func TestUnequalDelaysAreHidden(t *testing.T) {
-	r := newRig(t, Config{}, gbps(10, 10))
+	r := newRig(t, Config{}, gbps(1.5, 1.5))                 // the load needs both
 	r.change(fabric.Change{Spine: 1, Delay: new(2200 * us)}) // more than the first T_reorder
 	r.run(30*ms, 2)
 	got := r.measure(20*ms, 2)
@@ -177,8 +177,35 @@ func TestLongPathIsUsedOnlyWhenNeeded(t *testing.T) {
 	r.wantShare(r.measure(10*ms, 3.5), 1, 0.4, 0.6)
 }
 
+func TestLongerPathsJoinTierByTier(t *testing.T) {
+	r := newRig(t, Config{}, gbps(2, 2, 2))
+	r.change(fabric.Change{Spine: 1, Delay: new(rigRTT / 2)})
+	r.change(fabric.Change{Spine: 2, Delay: new(5 * rigRTT)})
+	r.run(10*ms, 1)
+	r.wantShare(r.measure(10*ms, 1), 0, 0.98, 1)
+	r.run(100*ms, 3)
+	got := r.measure(10*ms, 3)
+	r.wantShare(got, 1, 0.35, 0.65)
+	r.wantShare(got, 2, 0, 0.02)
+}
+
+// The slow path's first rate takes eleven packets, or 13 ms, and nothing marks.
+func TestQueueCutsAPathsShareBeforeItsRateIsKnown(t *testing.T) {
+	r := newRig(t, Config{}, gbps(10, 10), func(c *fabric.Config) { c.ECNThreshold = fabric.Size{} })
+	r.run(20*ms, 0.2)
+	r.change(fabric.Change{Spine: 1, Rate: new(10 * units.Mbps)})
+	r.run(2*ms, 0.2)
+	before := r.ends[0].Paths()
+	r.run(4*ms, 0.2)
+	after := r.ends[0].Paths()
+	a, b := after[0].Sent-before[0].Sent, after[1].Sent-before[1].Sent
+	if min(a, b) > max(a, b)/3 {
+		t.Errorf("the paths were given %d and %d bytes: %+v", a, b, after)
+	}
+}
+
 func TestKnownLossIsNotWaitedFor(t *testing.T) {
-	r := newRig(t, Config{}, gbps(10, 10))
+	r := newRig(t, Config{}, gbps(4, 4)) // the load needs both
 	r.run(5*ms, 5)
 	r.change(fabric.Change{Spine: 1, Delay: new(100 * us)})
 	r.run(5*ms, 5)
@@ -198,7 +225,7 @@ func TestPathsThatReorderAreNotTakenForLossy(t *testing.T) {
 }
 
 func TestSequenceWrapLosesNothing(t *testing.T) {
-	r := newRig(t, Config{}, gbps(10, 10))
+	r := newRig(t, Config{}, gbps(4, 4)) // the load needs both
 	r.change(fabric.Change{Spine: 1, Delay: new(100 * us)})
 	r.run(5*ms, 5)
 	r.run(5*ms, 0)

@@ -18,6 +18,7 @@ type path struct {
 
 	weight   Rate    // the available bandwidth; 0 until a path to the peer is congested
 	delivers Rate    // as last measured
+	backoff  float64 // the part of the weight that is withheld while its queue is long
 	credit   float64 // of the round robin, in bytes
 	probing
 	record

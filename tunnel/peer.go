@@ -30,7 +30,8 @@ type peer struct {
 	lastLookAt      Time // the review after the last packet, or Never
 	answered        Time // when the latest packet that is known to have arrived left
 	pings, pingNext int  // how many may be sent, and the path that had the last
-	reserve         reserve
+	reserves        [len(tierFactors)]reserve
+	largeAt         Time // when the last large packet left, or 0
 	trace           trace
 	mtu             pathMTU
 

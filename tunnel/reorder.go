@@ -32,7 +32,12 @@ type reorderBuffer struct {
 	timedOut int    // so far
 	synced   bool
 
-	// skew is the longest that a packet has lately been overtaken by.
+	// movedAt is when the first missing packet last arrived. A path with a long queue
+	// keeps bringing such packets and a dead one brings none, so the timeout restarts
+	// then, unless it is configured.
+	movedAt Time
+
+	// skew is the longest that the buffer has lately stood still for a packet that came.
 	skew      time.Duration
 	skewAt    Time
 	missedAt  Time // when the last packet that was given up was first missed
@@ -126,7 +131,10 @@ func (b *reorderBuffer) hold(now Time, s seq, ahead int, p *packet.Packet) {
 		b.tunnel.stats.Reordered++
 		return
 	}
-	b.noteSkew(now, now.Sub(at.since))
+	b.noteSkew(now, now.Sub(b.stalledSince()))
+	if b.tunnel.config.ReorderTimeout == 0 {
+		b.movedAt = now
+	}
 	b.drain(now)
 }
 
@@ -184,7 +192,7 @@ func (b *reorderBuffer) drain(now Time) {
 func (b *reorderBuffer) skip(now Time, counter *uint64) {
 	*counter++
 	b.waited, b.waitedUntil = b.waited+now.Sub(max(b.head().since, b.waitedUntil)), now
-	b.missedAt, b.lost = b.head().since, max(b.lost-1, 0)
+	b.missedAt, b.lost = b.stalledSince(), max(b.lost-1, 0)
 	b.pop()
 	b.drain(now)
 }
@@ -193,8 +201,10 @@ func (b *reorderBuffer) deadline(timeout time.Duration) Time {
 	if b.span == 0 {
 		return Never
 	}
-	return b.head().since.Add(timeout)
+	return min(b.stalledSince().Add(timeout), b.head().since.Add(max(timeout, longestWait)))
 }
+
+func (b *reorderBuffer) stalledSince() Time { return max(b.head().since, b.movedAt) }
 
 func (b *reorderBuffer) expire(now Time, timeout time.Duration) {
 	for b.deadline(timeout) <= now {

@@ -32,7 +32,7 @@ func TestReorderBufferProperties(t *testing.T) {
 		slices.SortStableFunc(events, func(a, b event) int { return cmp.Compare(a.at, b.at) })
 
 		var got []int
-		tunnel := must(New(Config{ReorderBuffer: limit}, func(now Time, sealed *Packet) {
+		tunnel := must(New(Config{ReorderBuffer: limit, ReorderTimeout: timeout}, func(now Time, sealed *Packet) {
 			p := packet.Unseal(sealed)
 			if waited := now.Sub(p.Arrived); waited > timeout {
 				t.Fatalf("a packet waited %v", waited)
@@ -65,6 +65,25 @@ func TestReorderBufferProperties(t *testing.T) {
 			t.Fatalf("%d of %d packets were delivered, and %d bytes are held", len(got), len(events), tunnel.held)
 		}
 	})
+}
+
+func TestTimeoutRestartsWhileASlowPathDelivers(t *testing.T) {
+	const timeout, gap, packets = ms, ms / 2, 20
+	tunnel := must(New(Config{}, func(_ Time, p *Packet) { packet.Unseal(p).Release() }))
+	b := reorderBuffer{tunnel: tunnel}
+	for number := 0; number <= packets; number += 2 {
+		b.add(1, seq(number), packet.New())
+	}
+	now := Time(1)
+	for number := 1; number < packets-1; number += 2 { // the last never comes
+		now = now.Add(gap)
+		b.expire(now, timeout)
+		b.add(now, seq(number), packet.New())
+	}
+	if tunnel.stats.TimedOut != 0 || b.skew != gap || b.deadline(timeout) != now.Add(timeout) {
+		t.Errorf("%d timed out; the skew is %v and the wait %v", tunnel.stats.TimedOut, b.skew, b.deadline(timeout).Sub(now))
+	}
+	b.discard()
 }
 
 // At no time is a path more than a few packets from its share.

@@ -63,15 +63,18 @@ func mostOwed(paths []*path) *path {
 	return best
 }
 
-// charge books an amount to one path, and credits it to all by their weights.
+// charge books an amount to one path, and credits it to all by their shares.
 func charge(paths []*path, to *path, amount int) {
-	var total Rate
+	var total float64
 	for _, path := range paths {
-		total += max(path.weight, 1)
+		total += path.share()
 	}
-	each := float64(amount) / float64(total)
+	each := float64(amount) / total
 	for _, path := range paths {
-		path.credit += float64(each * float64(max(path.weight, 1))) // the conversion forbids a fused multiply-add
+		path.credit += float64(each * path.share()) // the conversion forbids a fused multiply-add
 	}
 	to.credit -= float64(amount)
 }
+
+// share is the weight that the round robin goes by.
+func (p *path) share() float64 { return float64(float64(max(p.weight, 1)) * (1 - p.backoff)) }

@@ -102,6 +102,9 @@ func (p *peer) schedule(now Time, inner *packet.Packet, size, left int, e *envel
 	p.counts[path.port]++
 	path.sent += Bytes(size)
 	path.packets++
+	if size >= largePacket {
+		p.largeAt = now
+	}
 	p.expectAnswer(now, path)
 	path.dataSince = min(path.dataSince, now)
 	h := header{seq: p.next, tag: p.counts[path.port], feedback: p.inbound.piggyback(now, p.random)}

@@ -25,10 +25,7 @@ func (e *eman) feedback(now Time, path *path, f feedback) {
 		return
 	}
 	path.delivers = f.rate()
-	if r := &e.reserve; r.longest != 0 {
-		_, rate := e.totals()
-		r.hear(now, rate, f.flags&flagCongested != 0 || path.rtt.queue() > r.longest/4)
-	}
+	e.tellReserves(now, f.flags&flagCongested != 0)
 	switch {
 	case f.flags&flagCongested != 0:
 		e.byMarks = f.tag != tagLoss
