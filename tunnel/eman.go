@@ -29,6 +29,7 @@ type eman struct {
 	// What has been sent lately.
 	periodStart Time
 	periodBytes Bytes
+	sending     Rate // in the period before
 }
 
 // probing is a path's part in bandwidth exploration.
@@ -45,7 +46,7 @@ const (
 	// longestRun holds the longest burst, once each of its packets has headers.
 	longestRun = 72_000
 	// slowLinkRun is taken off each run, so that senders on slow links, where a
-	// run could fill a queue and system calls are cheap, have none.
+	// run could fill a queue and system calls are cheap, have only short ones.
 	slowLinkRun = 32_000
 
 	// One packet in so many may be a probe's. The paper probes by the clock alone,
@@ -75,7 +76,8 @@ func (e *eman) pathsChanged(Time) {
 func (e *eman) pick(now Time, _ *packet.Packet, size, left int) *path {
 	const shortestPeriod = 16 // in units of Config.Jitter
 	if age := now.Sub(e.periodStart); age >= shortestPeriod*e.config.Jitter {
-		e.most = int(min(units.RateOf(e.periodBytes, age).Bytes(e.config.Jitter/2)-slowLinkRun, longestRun))
+		e.sending = units.RateOf(e.periodBytes, age)
+		e.most = int(min(e.sending.Bytes(e.config.Jitter/2)-slowLinkRun, longestRun))
 		e.periodStart, e.periodBytes = now, 0
 	}
 	e.periodBytes += Bytes(size)
@@ -86,7 +88,7 @@ func (e *eman) pick(now Time, _ *packet.Packet, size, left int) *path {
 	if left > e.most { // the burst cannot stay whole
 		left = size
 	}
-	if t := e.turn; t == nil || t.state != pathUp || t.probeLeft == 0 && e.run+left > e.most {
+	if t := e.turn; t == nil || t.state != pathUp || t.probeLeft == 0 && e.run+left > max(e.most, e.shortRun(t)) {
 		if t != nil {
 			t.probeLeft = 0
 			charge(e.usable, t, e.run)
@@ -98,6 +100,12 @@ func (e *eman) pick(now Time, _ *packet.Packet, size, left int) *path {
 	}
 	e.run += size
 	return e.turn
+}
+
+// shortRun is what a path is known to carry in half the jitter. Sending that as one
+// train adds no queue that matters, and halves the processor time at a few hundred Mbit/s.
+func (e *eman) shortRun(path *path) int {
+	return int(min(min(path.weight, e.sending).Bytes(e.config.Jitter/2), slowLinkRun))
 }
 
 // explore starts a probe on a path that has not been congested for T_explore,

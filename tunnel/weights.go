@@ -59,11 +59,11 @@ func (e *eman) level(now Time, path *path) bool {
 	if own >= least {
 		e.congestedAt, path.exploreFrom, path.probeOpen, path.raises = now, now, false, 0
 	}
-	// At this rate the difference would be gone by the next feedback. Going half
-	// the way allows for noise and delay.
-	change := float64(mean-own) / float64(max(e.rateSpan(), path.rtt.smooth))
+	// At this rate the difference would be gone in two feedbacks. Bursts make each
+	// measured rate noisy, so the weight averages eight; backOff is the quick response.
+	change := float64(mean-own) / float64(2*max(e.rateSpan(), path.rtt.smooth))
 	rate := float64(float64(path.delivers) * (1 + min(max(change, -mostChange), mostChange)))
-	path.weight = weightOf((float64(path.weight) + rate) / 2)
+	path.weight = weightOf((float64(7*path.weight) + rate) / 8)
 	return true
 }
 
