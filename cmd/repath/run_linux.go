@@ -119,14 +119,14 @@ Run as root, or ask an administrator for one of these:
 
 func (f *runFlags) borrow(ctx context.Context, box *sandbox.Sandbox) error {
 	f.request.Password = os.Getenv(proxy.PasswordVariable)
-	loan, err := box.Borrow(ctx, f.request)
+	device, err := box.Borrow(ctx, f.request)
 	if err != nil {
 		return err
 	}
 	err = box.Run(context.Background())
 	draining, cancel := context.WithTimeout(context.Background(), min(f.drain, 5*time.Second))
 	defer cancel()
-	loan.Return(draining)
+	device.Return(draining)
 	return err
 }
 

@@ -170,7 +170,7 @@ func (b *Bypass) surveyHost() *survey {
 	if b.survey == nil {
 		b.survey = &survey{
 			obstacle: checkHost(b.config.Harmless), uplinks: map[netip.Addr]uplink{}, expiry: time.AfterFunc(longestEpoch, b.endEpoch),
-			trackingTTL: uint32(readSysctl("netfilter/nf_conntrack_tcp_timeout_established", defaultTrackingTTL)),
+			trackingTTL: uint32(sysctlOr("netfilter/nf_conntrack_tcp_timeout_established", defaultTrackingTTL)),
 		}
 	}
 	return b.survey

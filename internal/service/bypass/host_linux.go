@@ -8,11 +8,12 @@ import (
 	"os"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/google/nftables"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/repath-net/repath/internal/service/hostnet"
 )
 
 // checkSeccomp keeps clear of a filter that would kill the process for calling bpf,
@@ -125,7 +126,7 @@ func findUplink(from int, src, dst netip.Addr) (u uplink, err error) {
 	u = uplink{device: r.LinkIndex, mtu: device.Attrs().MTU, nextHop: nextHop{Family: unix.AF_INET}}
 	if dst.Is6() {
 		u.nextHop.Family = unix.AF_INET6
-		u.mtu = readSysctl("ipv6/conf/"+device.Attrs().Name+"/mtu", u.mtu)
+		u.mtu = sysctlOr("ipv6/conf/"+device.Attrs().Name+"/mtu", u.mtu)
 	}
 	u.mtu = min(u.mtu, cmp.Or(r.MTU, u.mtu))
 	if gateway, ok := netip.AddrFromSlice(r.Gw); ok {
@@ -135,9 +136,9 @@ func findUplink(from int, src, dst netip.Addr) (u uplink, err error) {
 	return u, checkFilters(device)
 }
 
-func readSysctl(name string, otherwise int) int {
-	text, _ := os.ReadFile("/proc/sys/net/" + name) // no number, if it fails
-	if value, err := strconv.Atoi(strings.TrimSpace(string(text))); err == nil {
+func sysctlOr(name string, otherwise int) int {
+	text, _ := hostnet.ReadSysctl("net/" + name) // no number, if it fails
+	if value, err := strconv.Atoi(text); err == nil {
 		return value
 	}
 	return otherwise

@@ -38,7 +38,7 @@ func (d *device) forwarding(host *snapshot, addrs []netip.Addr) []change {
 		s.forwardEach("net/ipv4/conf/%s/forwarding", d.name, interfaces)
 	}
 	if slices.ContainsFunc(addrs, netip.Addr.Is6) && isSet(globalIPv6, "0") {
-		if _, err := readSysctl("net/ipv6/conf/all/" + perInterfaceIPv6); err == nil {
+		if _, err := ReadSysctl("net/ipv6/conf/all/" + perInterfaceIPv6); err == nil {
 			s.forwardEach("net/ipv6/conf/%s/"+perInterfaceIPv6, d.name, interfaces)
 		} else {
 			s.forwardAllIPv6(d.name, links)

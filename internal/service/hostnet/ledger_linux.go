@@ -62,7 +62,7 @@ func (l ledger) withoutSuperseded() ledger {
 		if e.kind != entrySysctl && e.kind != entryNotRouter {
 			return false
 		}
-		_, gone := readSysctl(e.name)
+		_, gone := ReadSysctl(e.name)
 		return gone != nil || router4 && strings.HasPrefix(e.name, "net/ipv4/")
 	})
 }

@@ -8,13 +8,14 @@ import (
 	"syscall"
 )
 
-func readSysctl(name string) (string, error) {
+// ReadSysctl returns the value of a file under /proc/sys.
+func ReadSysctl(name string) (string, error) {
 	value, err := os.ReadFile("/proc/sys/" + name)
 	return strings.TrimSpace(string(value)), err
 }
 
 func isSet(name, value string) bool {
-	current, err := readSysctl(name)
+	current, err := ReadSysctl(name)
 	return err == nil && current == value
 }
 
@@ -43,11 +44,11 @@ func setSysctl(name, value string) change {
 // to. The greater of the two settings counts, and only 1 is strict.
 func loosenReversePath(device string) []change {
 	name := "net/ipv4/conf/" + device + "/rp_filter"
-	own, err := readSysctl(name)
+	own, err := ReadSysctl(name)
 	if err != nil {
-		own, _ = readSysctl("net/ipv4/conf/default/rp_filter")
+		own, _ = ReadSysctl("net/ipv4/conf/default/rp_filter")
 	}
-	if all, _ := readSysctl("net/ipv4/conf/all/rp_filter"); max(own, all) != "1" {
+	if all, _ := ReadSysctl("net/ipv4/conf/all/rp_filter"); max(own, all) != "1" {
 		return nil
 	}
 	return []change{setSysctl(name, "2")}

@@ -17,8 +17,8 @@ import (
 // ErrNoLender means that no proxy is running in this network namespace.
 var ErrNoLender = errors.New("no repath proxy is running")
 
-// Loan is a device that a running proxy carries.
-type Loan struct {
+// BorrowedDevice is a device that a running proxy carries.
+type BorrowedDevice struct {
 	box     *Sandbox
 	request Request
 	lender  channel
@@ -39,25 +39,25 @@ func HasLender() bool {
 
 // Borrow connects the program through a running proxy. When that one leaves or dies, the
 // program moves to the next.
-func (b *Sandbox) Borrow(ctx context.Context, r Request) (*Loan, error) {
-	l := &Loan{box: b, request: r, done: make(chan struct{})}
-	if err := l.move(ctx); err != nil {
+func (b *Sandbox) Borrow(ctx context.Context, r Request) (*BorrowedDevice, error) {
+	d := &BorrowedDevice{box: b, request: r, done: make(chan struct{})}
+	if err := d.move(ctx); err != nil {
 		return nil, err
 	}
-	ctx, l.stop = context.WithCancel(context.WithoutCancel(ctx))
-	go l.follow(ctx)
-	return l, nil
+	ctx, d.stop = context.WithCancel(context.WithoutCancel(ctx))
+	go d.follow(ctx)
+	return d, nil
 }
 
 // move leaves the old proxy only once the new one has the program.
-func (l *Loan) move(ctx context.Context) error {
+func (d *BorrowedDevice) move(ctx context.Context) error {
 	next, err := dialLender()
 	if err != nil {
 		return err
 	}
 	_ = next.SetDeadline(time.Now().Add(requestTime))
 	var answer offer
-	_ = next.send(l.request, l.box.namespace) // a refusal may come first
+	_ = next.send(d.request, d.box.namespace) // a refusal may come first
 	if _, err = next.receive(&answer); errors.Is(err, unix.ECONNRESET) {
 		_, err = next.receive(&answer)
 	}
@@ -67,35 +67,35 @@ func (l *Loan) move(ctx context.Context) error {
 	case answer.Failure != nil:
 		err = fmt.Errorf("the running proxy cannot carry the program: %w", answer.Failure)
 	default:
-		err = l.box.Connect(ctx, *answer.Network)
+		err = d.box.Connect(ctx, *answer.Network)
 	}
 	if err != nil {
 		_ = next.Close()
 		return err
 	}
 	_ = next.SetDeadline(time.Time{})
-	if l.lender.UnixConn != nil {
-		_ = l.lender.Close()
+	if d.lender.UnixConn != nil {
+		_ = d.lender.Close()
 	}
-	l.lender, l.network = next, *answer.Network
+	d.lender, d.network = next, *answer.Network
 	return nil
 }
 
-func (l *Loan) follow(ctx context.Context) {
-	defer close(l.done)
+func (d *BorrowedDevice) follow(ctx context.Context) {
+	defer close(d.done)
 	for ctx.Err() == nil {
-		lender := l.lender
+		lender := d.lender
 		stop := context.AfterFunc(ctx, func() { _ = lender.SetReadDeadline(time.Unix(1, 0)) })
 		_, _ = lender.receive(new(offer))
 		stop()
 		for attempts := 1; ctx.Err() == nil; attempts++ {
-			err := l.move(ctx)
+			err := d.move(ctx)
 			if err == nil {
 				break
 			}
 			const attemptsBeforeWarning = 20
 			if attempts == attemptsBeforeWarning {
-				l.box.logger.Warn("the program has no network until a proxy runs again", "error", err)
+				d.box.logger.Warn("the program has no network until a proxy runs again", "error", err)
 			}
 			select {
 			case <-ctx.Done():
@@ -107,11 +107,11 @@ func (l *Loan) follow(ctx context.Context) {
 
 // Return gives the device back, once the program's last datagrams have left or ctx has
 // ended. The proxy finishes its connections.
-func (l *Loan) Return(ctx context.Context) {
-	l.stop()
-	<-l.done
-	l.box.Flush(ctx, l.network)
-	_ = l.lender.Close()
+func (d *BorrowedDevice) Return(ctx context.Context) {
+	d.stop()
+	<-d.done
+	d.box.Flush(ctx, d.network)
+	_ = d.lender.Close()
 }
 
 func dialLender() (channel, error) {
