@@ -104,10 +104,15 @@ func TestRunPingTracerouteAndTFTP(t *testing.T) {
 			ns.Sysctl("net.ipv4.icmp_ratemask", "0")
 			ns.Sysctl("net.ipv6.icmp.ratelimit", "0")
 		}
+		// Each hop has a traceroute of its own. Linux queues an ICMP error before it sets
+		// the socket's pending error, and traceroute loses its next probes on that socket
+		// if it reads the queue in between.
 		const probes = `for host in fd00:2::2 198.18.2.2; do
 				for size in 56 5000; do ping -n -c1 -W50 -s $size $host | grep -o '.* bytes from .* ttl=[0-9]*'; done
 				ping -n -c1 -W50 -t1 $host | grep -o 'From .*'
-				for method in -U -I; do traceroute -n -q1 -N1 -w50 $method $host | awk 'NR > 1 { print $1, (NR == 3 ? "far" : $2) }'; done
+				for method in -U -I; do for hop in 1 2 3; do
+					traceroute -n -q1 -w50 -f$hop -m$hop $method $host | awk 'NR > 1 { print $1, ($1 == 2 && $2 != "*" ? "far" : $2) }'
+				done; done
 			done`
 		got := s.shell(run, probes)
 		s.expect(got, "3 fd00:2::2")
@@ -120,6 +125,23 @@ func TestRunPingTracerouteAndTFTP(t *testing.T) {
 		s.host.Run("chmod", "-R", "a+rX", filepath.Dir(s.dir))
 		s.expect(s.shell(run, "for host in [fd00:2::2] 198.18.2.2; do curl -gsS -m 50 tftp://$host/boot | wc -c; done"), "5000\n5000\n")
 	}, "ping", "traceroute", "dnsmasq")
+}
+
+// The script waits for the pending error, which Linux sets last, and only then reads the queue.
+func TestRunAnswersEveryHopOnOnePingSocket(t *testing.T) {
+	inEachWay(t, func(s *site, run runner) {
+		for _, ns := range []*nstest.NS{s.Near, s.Far} {
+			ns.Sysctl("net.ipv4.icmp_ratemask", "0")
+			ns.Sysctl("net.ipv6.icmp.ratelimit", "0")
+		}
+		s.expect(s.python(run, `proto, level, recverr, hops, request = (58, 41, 25, 16, 128) if family == socket.AF_INET6 else (1, 0, 11, 2, 8)
+p = socket.socket(family, socket.SOCK_DGRAM, proto); p.settimeout(50); p.setsockopt(level, recverr, 1)
+for seq in range(6):
+  p.setsockopt(level, hops, seq % 3 + 1); p.sendto(bytes([request, 0, 0, 0, 0, 0, 0, seq]), (server, 0))
+  try: print("reply", p.recv(99)[7], end=" ")
+  except OSError as e: print(errno.errorcode[e.errno], p.recvmsg(99, 256, socket.MSG_ERRQUEUE)[0][7], end=" ")`),
+			strings.Repeat("EHOSTUNREACH 0 EHOSTUNREACH 1 reply 2 EHOSTUNREACH 3 EHOSTUNREACH 4 reply 5 ", 2))
+	})
 }
 
 func TestRunKeepsOnePortAndPassesErrors(t *testing.T) {
