@@ -100,7 +100,8 @@ type Config struct {
 	FlowletGap time.Duration
 
 	// ReorderTimeout is the longest wait for a missing packet (T_reorder). By
-	// default it follows the delay between the paths, up to 250 ms.
+	// default it follows the delay between the paths, up to 250 ms, and restarts
+	// while missing packets keep coming.
 	ReorderTimeout time.Duration
 
 	// ReorderBuffer bounds the packets that wait, for all peers together (L, 32 MiB).

@@ -126,11 +126,7 @@ func (e *eman) explore(now Time, size int) *path {
 	path.exploreFrom, path.needed = now, e.congestedAt > path.exploreFrom
 	// On a slow path a probe would hold up the packets of all the others.
 	if path.state == pathUp && path.weight.Time(Bytes(e.config.RatePackets*size)) > max(e.rtt(), e.config.Jitter) {
-		guess := 2 * path.weight
-		if path.needed { // the paths are near their limits
-			guess = path.weight + path.weight/4
-		}
-		e.raise(path, guess)
+		e.raise(path, e.guessProbe(path))
 		return nil
 	}
 	e.stats.Probes++
@@ -146,6 +142,19 @@ func (e *eman) explore(now Time, size int) *path {
 		e.sendControl(now, padding(min(size, e.innerMTU(now))), header{flags: flagProbe, tag: path.probeID}, e.envelope(&path.way))
 	}
 	return nil
+}
+
+// guessProbe stands in for the rate of a probe that is not sent. Only load puts a guess
+// to the test, so under a light one it is no more than the mean weight.
+func (e *eman) guessProbe(path *path) Rate {
+	guess := 2 * path.weight
+	if path.needed { // the paths are near their limits
+		guess = path.weight + path.weight/4
+	}
+	if weight, _ := e.totals(); float64(e.sending) < weight/2 {
+		guess = min(guess, weightOf(weight/float64(len(e.usable))))
+	}
+	return guess
 }
 
 // longestUnprobed returns the path that has waited longest of those due a probe, or nil.

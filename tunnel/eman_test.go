@@ -56,6 +56,43 @@ func TestProbesDoNotCrowdOutTheWeightsOnSlowLinks(t *testing.T) {
 	}
 }
 
+func TestSlowPathsAreNotProbedAndKeepSaneWeights(t *testing.T) {
+	r := newRig(t, Config{}, slices.Repeat(gbps(0.1), 8))
+	r.run(50*ms, 0.9)
+	r.run(2*time.Second, 0.3)
+	for _, p := range r.ends[0].Paths() {
+		if p.Weight == 0 || p.Weight > 200*units.Mbps {
+			t.Errorf("%+v", p)
+		}
+	}
+	if probes := r.ends[0].Stats().Probes; probes != 0 {
+		t.Errorf("%d probes", probes)
+	}
+}
+
+func TestTurnsAreShortTrainsAtModerateRates(t *testing.T) {
+	r := newRig(t, Config{}, gbps(0.2, 0.1))
+	r.config.Jitter = ms
+	r.restart(0, 1)
+	r.restart(1, 2)
+	r.run(time.Second, 0.32)
+	r.run(500*ms, 0.28)
+	var last packet.Flow
+	turns, before := 0, r.sent
+	r.leaving = func(host int, p *packet.Packet) *packet.Packet {
+		if host == 0 && p.Len() >= payload && p.Flow() != last {
+			last, turns = p.Flow(), turns+1
+		}
+		return p
+	}
+	got := r.measure(time.Second, 0.28)
+	r.wantClean(got)
+	r.wantShare(got, 0, 0.62, 0.72)
+	if each := (r.sent - before) / turns; each < 4 || each > 16 {
+		t.Errorf("%d packets in a turn", each)
+	}
+}
+
 func TestExplorationFindsFreedBandwidth(t *testing.T) {
 	r := newRig(t, Config{}, gbps(6, 1))
 	r.run(20*ms, 6.8)

@@ -8,7 +8,7 @@ func TestTunnel(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if s := Summarize(scores, func(s Score) float64 { return s.Default }); s.Median < 0.7 || s.Worst < 0.15 {
+	if s := Summarize(scores, func(s Score) float64 { return s.Default }); s.Median < 0.77 || s.Worst < 0.3 {
 		t.Errorf("%+v", s)
 	}
 }
