@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"encoding/base64"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"testing"
@@ -94,10 +95,12 @@ func startWireGuard(t testing.TB, program string, hosts [2]*nstest.NS, addrs [2]
 			t.Fatal(err)
 		}
 		ns.Start(program, "--foreground", device)
-		nstest.Eventually(t, "wireguard-go to take its configuration", func() bool {
-			_, err := ns.Try("wg", "setconf", device, file)
-			return err == nil
+		// wg deletes a control socket that is bound and does not listen yet, so it must not be the one to ask.
+		nstest.Eventually(t, "wireguard-go to listen", func() bool {
+			control, err := net.Dial("unix", "/var/run/wireguard/"+device+".sock")
+			return err == nil && control.Close() == nil
 		})
+		ns.Run("wg", "setconf", device, file)
 		ns.IP("addr add 198.18.8.%d/24 dev %s\nlink set %[2]s mtu %[3]d up", i+1, device, mtu)
 	}
 }
