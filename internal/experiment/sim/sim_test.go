@@ -15,6 +15,7 @@ import (
 	"github.com/google/gopacket/pcapgo"
 
 	"github.com/repath-net/repath/examples/scenarios"
+	"github.com/repath-net/repath/internal/experiment/measure"
 	"github.com/repath-net/repath/internal/experiment/scenario"
 	"github.com/repath-net/repath/internal/packet"
 	"github.com/repath-net/repath/internal/units"
@@ -178,6 +179,22 @@ func TestBuiltInScenariosLoadAndSayWhatTheyShow(t *testing.T) {
 			t.Error(err)
 		} else if s.Description == "" {
 			t.Errorf("%s has no description", name)
+		}
+	}
+}
+
+func TestWarnsWhenMostOfThePayloadArrivesInTheDrain(t *testing.T) {
+	// The flow takes 8.5 ms.
+	for duration, drained := range map[string]float64{"2ms": 0.77, "6ms": 0.29, "10ms": 0} {
+		s := load(t, twoHosts, "traffic={kind='bulk', size='10MB'}", "drain=20ms", "duration="+duration)
+		r, err := RunVariant(t.Context(), s.Variants[0], s.Seed)
+		if err != nil {
+			t.Fatal(err)
+		}
+		near(t, "the share drained after "+duration, r.Traffic[0].Drained, drained, 0.05)
+		warnings := strings.Join(measure.Collect(s, "sim", [][]measure.Result{{r}}).Warnings, "\n")
+		if want := drained > 0.5; strings.Contains(warnings, `% of the payload of "bulk"`) != want || !want && warnings != "" {
+			t.Errorf("after %s the warnings are %q", duration, warnings)
 		}
 	}
 }
