@@ -30,7 +30,7 @@ func (v *Variant) Datapath(host int, seed uint64) (datapath.Config, error) {
 		const hostBits = 16
 		t := h.Tunnel
 		t.Mesh = netip.PrefixFrom(fabric.HostAddr(0), 128-hostBits).Masked()
-		t.Scheduler, t.LineRate = h.Path, min(v.HostRate(host, fabric.Upward), v.Fabric.UplinkRate)
+		t.Scheduler, t.LineRate = h.Path, cmp.Or(t.LineRate, min(v.HostRate(host, fabric.Upward), v.Fabric.UplinkRate))
 		t.Seed = rand.NewChaCha8(c.TCP.Seed).Uint64()
 		c.Tunnel = &t
 	}

@@ -59,6 +59,7 @@ func (l *loader) readHost(s *section, h *Host, switchBuffer units.Bytes) {
 	s.duration("coalesce", &h.Coalesce, 0, time.Second)
 	s.duration("segment_cost", &h.SegmentCost, 0, time.Millisecond)
 	s.duration("tunnel_flowlet_gap", &h.Tunnel.FlowletGap, time.Nanosecond, time.Second)
+	s.rate("tunnel_line_rate", &h.Tunnel.LineRate)
 	pacing, undo := !h.Unpaced, !h.TCP.NoUndo
 	s.bool("pacing", &pacing)
 	s.bool("undo", &undo)
