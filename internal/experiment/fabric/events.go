@@ -119,6 +119,13 @@ func (f *Fabric) SetTimer(id int, at units.Time) {
 	}
 }
 
+// NextTimer guesses which of the driver's timers fires next. It is negative if
+// another event comes first.
+func (f *Fabric) NextTimer() int {
+	id, _ := f.main.timers.next()
+	return id - f.changeTimer() - 1
+}
+
 // Deadline returns the time of the next event, or units.Never.
 func (f *Fabric) Deadline() units.Time {
 	_, inMain := f.main.timers.next()

@@ -4,6 +4,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/repath-net/repath/internal/experiment/prefetch"
 	"github.com/repath-net/repath/internal/packet"
 	"github.com/repath-net/repath/internal/units"
 )
@@ -114,6 +115,13 @@ func (f *Fabric) NextArrival(host int) units.Time {
 		return t.sent
 	}
 	return units.Never
+}
+
+// Prefetch starts to load what Send and Receive will need for a host.
+func (f *Fabric) Prefetch(host int) {
+	h := &f.hosts[host]
+	prefetch.Line(h.received.head)
+	prefetch.Whole(h.nic)
 }
 
 // Receive returns the packet of NextArrival, which must exist.

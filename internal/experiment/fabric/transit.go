@@ -1,6 +1,7 @@
 package fabric
 
 import (
+	"github.com/repath-net/repath/internal/experiment/prefetch"
 	"github.com/repath-net/repath/internal/packet"
 	"github.com/repath-net/repath/internal/units"
 )
@@ -39,9 +40,10 @@ func (t *transit) mark() { t.ecn = packet.CE }
 
 func (t *transit) marked() bool { return t.ecn == packet.CE }
 
+// prefetchNext keeps a walk along a queue from waiting for memory at each packet.
 func (t *transit) prefetchNext() {
 	if t.next != nil {
-		prefetch(t.next)
+		prefetch.Line(t.next)
 	}
 }
 

@@ -4,8 +4,10 @@ import (
 	"time"
 
 	"github.com/repath-net/repath/internal/datapath"
+	"github.com/repath-net/repath/internal/experiment/prefetch"
 	"github.com/repath-net/repath/internal/packet"
 	"github.com/repath-net/repath/internal/units"
+	"github.com/repath-net/repath/tcp"
 )
 
 // host drives one datapath as an interrupt-driven NIC does. A packet that finds
@@ -21,6 +23,10 @@ type host struct {
 	index    int
 	coalesce time.Duration
 	cpu      processor
+
+	// These are kept for prefetch, which must not wait to follow a pointer.
+	engine *tcp.Engine
+	recent [2]*tcp.Conn // the last that were ready, by side
 }
 
 func (h *host) init(w *world, index int, seed uint64) error {
@@ -37,8 +43,21 @@ func (h *host) init(w *world, index int, seed uint64) error {
 	}
 	*h = host{due: units.Never, world: w, index: index, coalesce: w.variant.HostAt(index).Coalesce}
 	h.cpu.segmentCost = w.variant.HostAt(index).SegmentCost
-	h.path, err = datapath.New(config)
-	return err
+	if h.path, err = datapath.New(config); err != nil {
+		return err
+	}
+	h.engine = h.path.TCP
+	return nil
+}
+
+// prefetch starts to load what wake is likely to need.
+func (h *host) prefetch() {
+	prefetch.Whole(h.path)
+	prefetch.Whole(h.engine)
+	for _, conn := range h.recent {
+		prefetch.Whole(conn)
+	}
+	h.world.fabric.Prefetch(h.index)
 }
 
 // awaitInterrupt makes sure that the host wakes for a packet that arrives at a time.

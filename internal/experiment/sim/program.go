@@ -25,6 +25,7 @@ type end struct {
 	conn   *tcp.Conn // nil until dialled or accepted
 	of     *workload.Connection
 	side   scenario.Side
+	opened bool // the workload has been told
 	unsent units.Bytes
 }
 
@@ -87,7 +88,9 @@ func (w *world) Abort(now units.Time, c *workload.Connection) {
 // Ready implements tcp.Watcher.
 func (e *end) Ready(now units.Time) {
 	workload := e.host.world.workload
-	if e.side == scenario.Client && e.conn.Opened() {
+	e.host.recent[e.side] = e.conn
+	if e.side == scenario.Client && !e.opened && e.conn.Opened() {
+		e.opened = true
 		workload.Opened(now, e.of)
 	}
 	e.write(now)

@@ -34,7 +34,18 @@ const (
 	firstHostTimer
 )
 
+const (
+	// manyHosts outgrow the processor's cache.
+	manyHosts = 1000
+
+	// bytesPerHost is about the least that a busy host takes, with its part of the fabric.
+	bytesPerHost = 64 << 10
+)
+
 func newWorld(v *scenario.Variant, seed uint64) (w *world, err error) {
+	if hosts := v.Fabric.Hosts(); hosts >= manyHosts {
+		preferHugePages(hosts * bytesPerHost)
+	}
 	w = &world{variant: v.WithTargetDelays(), hosts: make([]host, v.Fabric.Hosts()), dialled: map[packet.Flow]*connection{}}
 	config := v.Fabric
 	config.Seed, config.Timers, config.Timer = seed, firstHostTimer+len(w.hosts), w.fire
@@ -74,9 +85,20 @@ func (w *world) fire(now units.Time, timer int) {
 			return
 		}
 	default:
+		w.prefetchNextHost()
 		w.hosts[timer-firstHostTimer].wake(now)
 	}
 	w.fabric.SetTimer(workloadTimer, w.workload.Deadline())
+}
+
+// prefetchNextHost has the state of the next host loaded while this one runs.
+func (w *world) prefetchNextHost() {
+	if len(w.hosts) < manyHosts {
+		return
+	}
+	if next := w.fabric.NextTimer() - firstHostTimer; next >= 0 {
+		w.hosts[next].prefetch()
+	}
 }
 
 func (w *world) counts() (c measure.Counts) {
