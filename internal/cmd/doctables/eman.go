@@ -13,7 +13,7 @@ func init() { register("eman", resultsPage, emanSection) }
 var emanLoads = []string{"0.5", "0.9"}
 
 func emanSection(s *study) {
-	one, two := s.reproduce(20, "eman-asymmetric", emanThree), s.reproduce(5, "eman-competition", emanThree)
+	one, two := s.reproduce(20, "eman-asymmetric", only("eman")), s.reproduce(5, "eman-competition", only("eman"))
 	dynamics, cases := s.reproduce(1, "eman-dynamics"), s.reproduce(1, "eman-cases")
 	s.table("experiment", "paper", "repath", "command")
 	s.row("one flow on 6 + 3 Gbit/s", "about 9 Gbit/s", emanCarried(one, "eman", 2).in(" Gbit/s"), one.command)
@@ -28,47 +28,56 @@ func emanSection(s *study) {
 	emanWebSearch(s)
 }
 
-var emanThree = only("clove", "hermes", "eman")
+var (
+	// emanByPacket has Clove share a flow's packets by weight, as §II-A of the paper does.
+	emanByPacket = set("host.tunnel_flowlet_gap=1ns")
+
+	// emanOlderHost has neither Juggler nor RACK, but undoes a needless cut of its window.
+	emanOlderHost = set("host.gro=plain", "host.recovery=dupack")
+)
 
 func emanRivals(s *study, one, two outcome) {
 	s.text("### Clove and Hermes")
-	s.text("Their rates in Gbit/s, in the first two experiments above. The paper's for one flow are worked out from EMAN's leads of about 40%% and 90%%.")
-	s.table("scheme", "one flow", "two flows", "command for two flows")
-	row := func(title, variant string, one, two outcome) {
-		s.row(title, emanCarried(one, variant, 2).String(), emanCarried(two, variant, 4).String(), two.command)
+	s.text("Their rates in Gbit/s in the first two experiments above, and the lead of EMAN as it ran there. The paper's rates for one flow are worked out from its leads.")
+	s.table("scheme", "one flow", "EMAN's lead", "two flows", "EMAN's lead", "command for two flows; for one, `eman-asymmetric` with 20 seeds")
+	cells := func(o, eman outcome, variant string, uplinks int) []string {
+		rate := emanCarried(o, variant, uplinks)
+		return []string{rate.String(), sample{emanCarried(eman, "eman", uplinks).mean()/rate.mean() - 1}.percent()}
 	}
-	varied := func(title, variant string, options ...option) {
+	row := func(title, variant string, options ...option) {
 		options = append(options, only(variant))
-		row(title, variant, s.reproduce(10, "eman-asymmetric", options...), s.reproduce(3, "eman-competition", options...))
+		single, both := s.reproduce(20, "eman-asymmetric", options...), s.reproduce(10, "eman-competition", options...)
+		s.row(slices.Concat([]string{title}, cells(single, one, variant, 2), cells(both, two, variant, 4), []string{both.command})...)
 	}
-	byPacket := set("host.tunnel_flowlet_gap=1ns")
-	s.row("the paper's Clove", "6.4", "32.5", "")
-	row("Clove", "clove", one, two)
-	varied("… with no gap between flowlets", "clove", byPacket)
-	varied("… and ns-2's host", "clove", byPacket, ns2Host)
-	s.row("the paper's Hermes", "4.7", "39.5", "")
-	row("Hermes", "hermes", one, two)
-	varied("… with ns-2's host", "hermes", ns2Host)
+	s.row("the paper's Clove", "6.4", "40%", "32.5", "74%", "")
+	row("Clove", "clove")
+	row("… by packet", "clove", emanByPacket)
+	row("… and without Juggler or RACK", "clove", emanByPacket, emanOlderHost)
+	row("… or undo", "clove", emanByPacket, emanOlderHost, set("host.undo=false"))
+	s.row("the paper's Hermes", "4.7", "90%", "39.5", "44%", "")
+	row("Hermes", "hermes")
+	row("… with no limit R on the rate of a flow that moves", "hermes", set("host.tunnel_line_rate=1Tbps"))
 }
 
 func emanWebSearch(s *study) {
-	var variants []string
-	for _, load := range emanLoads {
-		variants = append(variants, "ecmp load="+load, "clove load="+load, "hermes load="+load, "eman load="+load)
-	}
-	search := s.reproduce(3, "eman-web-search", only(variants...))
 	s.text("### Web search (Figure 7)")
-	s.text("The mean completion time, from `repath sim eman-web-search --seeds 3 --set %s`. The paper's EMAN gains 17–75%% on ECMP and 5–66%% on Clove and Hermes.", freshSeed)
-	s.table("load", "EMAN", "against ECMP", "against Clove", "against Hermes")
+	s.text("The change in mean completion time from each rival to EMAN. Over loads from 0.1 to 0.9, the paper's EMAN gains 17–75%% on ECMP and 5–66%% on Clove and Hermes.")
+	s.table("load", "EMAN", "from ECMP", "from Clove", "from Hermes", "from Clove by packet, without Juggler or RACK")
+	var search, older outcome
 	for _, load := range emanLoads {
-		s.row(load, search.meanTime("eman load="+load, "search").duration(),
-			emanGain(search, "ecmp", load).percent(), emanGain(search, "clove", load).percent(), emanGain(search, "hermes", load).percent())
+		at := set("traffic.load=" + load)
+		search = s.reproduce(3, "eman-web-search", at)
+		older = s.reproduce(3, "eman-web-search", only("clove"), at, emanByPacket, emanOlderHost)
+		eman := search.meanTime("eman", "search")
+		from := func(o outcome, rival string) string { return eman.changeFrom(o.meanTime(rival, "search")).percent() }
+		s.row(load, eman.duration(), from(search, "ecmp"), from(search, "clove"), from(search, "hermes"), from(older, "clove"))
 	}
+	s.text("The last row is %s and %s.", search.command, older.command)
 
-	const eman = "eman load=0.5"
+	half := s.reproduce(3, "eman-web-search", only("eman"), set("traffic.load=0.5"))
 	ample := s.reproduce(3, "eman-web-search", only("eman"), set("fabric.uplink_rate=400Gbps", "link.slow.rate=100Gbps", "traffic.load=0.05"))
-	s.text("With the traffic of load 0.5 on a fabric ten times as fast, the mean changes by only %s (%s).",
-		ample.meanTime("eman", "search").changeFrom(search.meanTime(eman, "search")).percent(), ample.command)
+	s.text("With the traffic of load 0.5 on a fabric ten times as fast, EMAN's mean changes by only %s (%s).",
+		ample.meanTime("eman", "search").changeFrom(half.meanTime("eman", "search")).percent(), ample.command)
 }
 
 // emanCarried sums the first uplinks, which are the senders', in Gbit/s on the wire.
@@ -117,8 +126,4 @@ func emanCases(o outcome) (above85, worst sample) {
 		}
 	}
 	return above85, worst
-}
-
-func emanGain(o outcome, baseline, load string) sample {
-	return o.meanTime("eman load="+load, "search").changeFrom(o.meanTime(baseline+" load="+load, "search"))
 }

@@ -1,6 +1,10 @@
 package main
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/repath-net/repath/internal/experiment/measure"
+)
 
 func TestEMANFillsUnequalPaths(t *testing.T) {
 	o := shortStudy(t).run("eman-asymmetric", set("duration=60ms", "warmup=30ms"))
@@ -38,4 +42,25 @@ func TestEMANShortensWebSearchFlows(t *testing.T) {
 	atMost(t, "the change from ECMP", emanGain(o, "ecmp", "0.7"), -0.17)
 	atMost(t, "the change from Clove", emanGain(o, "clove", "0.7"), 0)
 	atMost(t, "the change from Hermes", emanGain(o, "hermes", "0.7"), 0)
+}
+
+func emanGain(o outcome, baseline, load string) sample {
+	return o.meanTime("eman load="+load, "search").changeFrom(o.meanTime(baseline+" load="+load, "search"))
+}
+
+// The cause of most of the paper's lead on Clove.
+func TestCloveByPacketNeedsAHostThatToleratesReordering(t *testing.T) {
+	s, short := shortStudy(t), set("duration=80ms")
+	modern := s.run("eman-competition", only("clove"), short, emanByPacket)
+	older := s.run("eman-competition", only("clove"), short, emanByPacket, emanOlderHost)
+	atMost(t, "its rate without Juggler or RACK, over that with", emanCarried(older, "clove", 4).over(emanCarried(modern, "clove", 4)), 0.8)
+}
+
+func TestHermesMovesAFastFlowOnlyBelowItsLimit(t *testing.T) {
+	lesser := func(options ...option) sample {
+		o := shortStudy(t).run("eman-asymmetric", append(options, only("hermes"), set("seed=2", "warmup=20ms", "duration=100ms"))...)
+		return o.of("hermes", func(r *measure.Result) float64 { return min(r.Uplinks[0].WireGbps, r.Uplinks[1].WireGbps) })
+	}
+	atMost(t, "the rate of the lesser path", lesser(), 0.05)
+	atLeast(t, "the same with no limit", lesser(set("host.tunnel_line_rate=1Tbps")), 0.2)
 }

@@ -89,8 +89,8 @@ func jugglerCPU(s *study) {
 	s.text("### The receiver's processor (Figure 9)")
 	s.text("The change in a 20 Gbit/s flow's goodput when switches spray it. In the paper, plain GRO loses 35%% and Juggler nothing.")
 	s.table("`segment_cost`", "plain GRO", "Juggler", "command")
-	row := func(label string, options ...option) {
-		o := s.reproduce(5, "juggler-cpu", options...)
+	row := func(label string, seeds int, options ...option) {
+		o := s.reproduce(seeds, "juggler-cpu", options...)
 		change := func(name string) string {
 			return jugglerBoth(func(r string) string {
 				return jugglerFlow(o, jugglerVariant(name, r)).changeFrom(jugglerFlow(o, jugglerVariant("ordered", r))).percent()
@@ -98,9 +98,9 @@ func jugglerCPU(s *study) {
 		}
 		s.row(label, change("plain"), change("juggler"), o.command)
 	}
-	row("2.9 µs, as measured")
-	row("half of that", set("host_group.receiver.segment_cost=1.45us"))
-	row("none", set("host_group.receiver.segment_cost=0s"))
+	row("2.9 µs, as measured", 30)
+	row("half of that", 5, set("host_group.receiver.segment_cost=1.45us"))
+	row("none", 5, set("host_group.receiver.segment_cost=0s"))
 }
 
 func jugglerReordering(s *study) {

@@ -12,9 +12,6 @@ func (s *study) reproduce(seeds int, name string, options ...option) outcome {
 	return scaled.run(name, append(options, set(freshSeed))...)
 }
 
-// ns2Host sends single packets unpaced, and takes three duplicate ACKs for a loss.
-var ns2Host = set("host.max_burst=1", "host.coalesce=0s", "host.gro=off", "host.pacing=false", "host.recovery=dupack", "host.undo=false")
-
 // changeOfMeans is changeFrom for a base so noisy that its ratios would be skewed.
 // The interval is that of the paired differences.
 func (s sample) changeOfMeans(base sample) sample {

@@ -11,9 +11,9 @@ func init() { register("plb", resultsPage, plbSection) }
 
 func plbSection(s *study) {
 	s.table("experiment", "figure", "paper", "repath", "command")
-	wcmp := s.reproduce(5, "plb-wcmp")
-	plbDoubleWeights(s, wcmp)
-	plbHundredfoldWeights(s, wcmp)
+	plbEvenWeights(s)
+	plbDoubleWeights(s)
+	plbHundredfoldWeights(s)
 	plbFailure(s)
 	plbPartial(s)
 	plbIncast(s)
@@ -45,23 +45,46 @@ func plbPercentiles(o outcome, variant, traffic string, unit sample) string {
 	return o.p50(variant, traffic).over(unit).String() + " / " + o.p99(variant, traffic).over(unit).String()
 }
 
-func plbDoubleWeights(s *study, o outcome) {
-	const off, plb = "double-off", "double-plb"
-	s.row("§5.1, weights 1:2", "small RPCs' p99, without PLB over with", "+20%", o.p99(off, "small").changeFrom(o.p99(plb, "small")).percent(), o.command)
-	s.row("", "large RPCs' p99, without over with", "+115%", o.p99(off, "large").changeFrom(o.p99(plb, "large")).percent(), "")
-	s.row("", "uplink load ratio, without → with", "2× → 1.3×", plbLoadRatio(o, off).in("×")+" → "+plbLoadRatio(o, plb).in("×"), "")
-	s.row("", "repaths, over those with even weights", "1.06×", plbRepaths(o, plb).over(plbRepaths(o, "even-plb")).in("×"), "")
-	s.row("", "repaths that follow idle", "99.9%", plbIdleShare(o, plb).percent(), "")
+// plbEarlyMarks is a marking threshold that was not chosen with the paper in view.
+var plbEarlyMarks = set("fabric.ecn_threshold=100KB")
 
-	reversed := s.reproduce(5, "plb-wcmp", only(off, plb), set("traffic.small.think=0ms-12ms", "traffic.large.think=0ms-32ms"))
-	change := func(traffic string) string {
-		return reversed.p99(off, traffic).changeFrom(reversed.p99(plb, traffic)).percent()
+// plbEvenWeights shows how well each threshold fits the paper's balanced run.
+func plbEvenWeights(s *study) {
+	const even = "even-plb"
+	row := func(title string, o outcome) {
+		unit := o.p50(even, "small")
+		s.row(title, "small p99; large p50 / p99, in small medians", "3.5; 5.33 / 20",
+			o.p99(even, "small").over(unit).String()+"; "+plbPercentiles(o, even, "large", unit), o.command)
 	}
-	s.row("… with the split of the load reversed", "small / large RPCs' p99, without over with", "+20% / +115%", change("small")+" / "+change("large"), reversed.command)
+	row("§5.1, even weights", s.reproduce(5, "plb-wcmp", only(even)))
+	row("… marking at 100 KB", s.reproduce(3, "plb-wcmp", only(even), plbEarlyMarks))
 }
 
-func plbHundredfoldWeights(s *study, o outcome) {
+func plbDoubleWeights(s *study) {
+	const off, plb, even = "double-off", "double-plb", "even-plb"
+	both := only(off, plb)
+	change := func(o outcome, traffic string) string {
+		return o.p99(off, traffic).changeOfMeans(o.p99(plb, traffic)).percent()
+	}
+	o := s.reproduce(20, "plb-wcmp", both)
+	s.row("§5.1, weights 1:2", "small RPCs' p99, without PLB over with", "+20%", change(o, "small"), o.command)
+	s.row("", "large RPCs' p99, without over with", "+115%", change(o, "large"), "")
+	s.row("", "uplink load ratio, without → with", "2× → 1.3×", plbLoadRatio(o, off).in("×")+" → "+plbLoadRatio(o, plb).in("×"), "")
+	s.row("", "repaths that follow idle", "99.9%", plbIdleShare(o, plb).percent(), "")
+	few := s.reproduce(5, "plb-wcmp", only(even, plb))
+	s.row("", "repaths, over those with even weights", "1.06×", plbRepaths(few, plb).over(plbRepaths(few, even)).in("×"), few.command)
+
+	varied := func(title string, setting option) {
+		o := s.reproduce(8, "plb-wcmp", both, setting)
+		s.row(title, "small / large RPCs' p99, without over with", "+20% / +115%", change(o, "small")+" / "+change(o, "large"), o.command)
+	}
+	varied("… marking at 100 KB", plbEarlyMarks)
+	varied("… with the split of the load reversed", set("traffic.small.think=0ms-12ms", "traffic.large.think=0ms-32ms"))
+}
+
+func plbHundredfoldWeights(s *study) {
 	const off, plb = "hundred-off", "hundred-plb"
+	o := s.reproduce(3, "plb-wcmp", only("even-plb", off, plb))
 	unit := o.p50("even-plb", "small")
 	s.row("§5.1, weights 1:100, in medians of the balanced small RPC", "small p50 / p99 without PLB", "10.83 / 14.16", plbPercentiles(o, off, "small", unit), o.command)
 	s.row("", "small p50 / p99 with", "0.91 / 2.5", plbPercentiles(o, plb, "small", unit), "")
@@ -91,17 +114,28 @@ func plbFailure(s *study) {
 	s.row("", "the same in the outage's first 250 ms", "not given", change("onset-plb", "large"), "")
 }
 
+// The changes that leave only a busy uplink to mark packets.
+var (
+	plbNoHostMarks = set(`link=[{host="all", ecn_threshold="off"}]`)
+	plbLateMarks   = set("fabric.ecn_threshold=400KB")
+)
+
 func plbPartial(s *study) {
-	o := s.reproduce(8, "plb-partial", only("off", "fifth"))
-	off, fifth := o.imbalance("off"), o.imbalance("fifth")
-	s.row("§5.3, PLB on 4 hosts of 18", "imbalance, without → with", "14% → 6%", off.percent()+" → "+fifth.percent(), o.command)
-	s.row("", "change in imbalance", "−57%", fifth.changeOfMeans(off).percent(), "")
-	s.row("", "the same in points of utilisation", "−8", fifth.each(func(i int, v float64) float64 { return 100 * (v - off[i]) }).String(), "")
-	s.row("", "the change in the best and the worst seed", "one run",
-		sample{slices.Min(fifth.changeFrom(off))}.percent()+", "+sample{slices.Max(fifth.changeFrom(off))}.percent(), "")
+	row := func(title string, options ...option) outcome {
+		o := s.reproduce(8, "plb-partial", append(options, only("off", "fifth"))...)
+		off, fifth := o.imbalance("off"), o.imbalance("fifth")
+		s.row(title, "imbalance, without → with; the change", "14% → 6%; −57%", off.percent()+" → "+fifth.percent()+"; "+fifth.changeOfMeans(off).percent(), o.command)
+		return o
+	}
+	o := row("§5.3, PLB on 4 hosts of 18")
+	changes := o.imbalance("fifth").changeFrom(o.imbalance("off"))
+	s.row("", "the change in the best and the worst seed", "one run", sample{slices.Min(changes)}.percent()+", "+sample{slices.Max(changes)}.percent(), "")
+	row("… with no marks at the ports to hosts", plbNoHostMarks)
+	row("… and marking at 400 KB", plbNoHostMarks, plbLateMarks)
+	row("… and a load of over 80%", plbNoHostMarks, plbLateMarks, set("traffic.large.think=0us-1ms"))
 
 	all := s.reproduce(3, "plb-partial", only("off", "ecn", "delay"))
-	s.row("… on all 18", "change in imbalance", "not given", all.imbalance("ecn").changeOfMeans(all.imbalance("off")).percent(), all.command)
+	s.row("§5.3, PLB on all 18", "change in imbalance", "not given", all.imbalance("ecn").changeOfMeans(all.imbalance("off")).percent(), all.command)
 	gap := all.imbalance("delay").each(func(i int, v float64) float64 { return v - all.imbalance("ecn")[i] })
 	change := func(traffic string) string {
 		return all.p50("delay", traffic).changeFrom(all.p50("ecn", traffic)).percent() + " / " + all.p99("delay", traffic).changeFrom(all.p99("ecn", traffic)).percent()

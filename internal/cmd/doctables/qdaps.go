@@ -50,11 +50,10 @@ func qdapsSection(s *study) {
 	slow := qdapsCase{"50–200 KB, one link of 8 at a fifth", s.reproduce(5, "qdaps-slow-link"), "", "−80% from ECMP and −70% from spraying, for all flows"}
 	long := qdapsCase{name: "50–500 KB, one path of 4 three times as long", outcome: s.reproduce(5, "qdaps-long-path")}
 	fabric := qdapsCase{"web search, 8 leaves", s.reproduce(3, "qdaps-web-search", qdapsFour), "−50, −30, −40%", "−90, −80, −15%"}
-	shorter := set("duration=400ms")
-	racks := qdapsCase{name: "web search, 2 leaves", outcome: s.reproduce(3, "qdaps-two-racks", qdapsFour, shorter)}
+	racks := qdapsCase{name: "web search, 2 leaves", outcome: s.reproduce(5, "qdaps-two-racks", qdapsFour)}
 	cases := []qdapsCase{
 		fabric, racks,
-		{name: "… with a modern host", outcome: s.reproduce(3, "qdaps-two-racks", qdapsFour, shorter, qdapsModernHost)},
+		{name: "… with a modern host", outcome: s.reproduce(3, "qdaps-two-racks", qdapsFour, qdapsModernHost)},
 		basic,
 		{name: "… with a modern host", outcome: s.reproduce(5, "qdaps-basic", qdapsFour, qdapsModernHost)},
 		slow,
@@ -65,6 +64,13 @@ func qdapsSection(s *study) {
 	for _, c := range cases {
 		s.row(append(c.cells(qdapsMean), c.paperMean, c.command)...)
 	}
+	tolerant := s.reproduce(3, "qdaps-web-search", only("qdaps"), set("host.recovery=rack", "host.undo=true"))
+	row := []string{"web search, 8 leaves, with RACK and undo for QDAPS alone", qdapsMean(tolerant, "qdaps").duration()}
+	for _, rival := range qdapsRivals {
+		row = append(row, qdapsMean(tolerant, "qdaps").changeFrom(qdapsMean(fabric.outcome, rival)).percent())
+	}
+	s.row(append(row, "", tolerant.command)...)
+
 	s.text("### The 99th percentile of flows below 100 KB\n\nFrom the same runs.")
 	s.table("experiment", "QDAPS", "from ECMP", "from LetFlow", "from spraying", "paper")
 	for _, c := range cases {
@@ -81,7 +87,7 @@ func qdapsSection(s *study) {
 	s.text("### QDAPS* on a long path\n\nThe change in mean completion time from each scheme to QDAPS*, by %s.", long.command)
 	s.table("", "from ECMP", "from LetFlow", "from spraying", "from QDAPS")
 	s.row("paper", "up to −35%", "up to −15%", "up to −60%", "lower")
-	row := []string{"repath"}
+	row = []string{"repath"}
 	for _, v := range slices.Concat(qdapsRivals, []string{"qdaps"}) {
 		row = append(row, qdapsMean(long.outcome, "qdaps-star").changeFrom(qdapsMean(long.outcome, v)).percent())
 	}

@@ -16,7 +16,7 @@ func TestQDAPSBalancesWithoutReordering(t *testing.T) {
 
 func TestQDAPSWithRealWorkloads(t *testing.T) {
 	for name, short := range map[string]option{
-		"qdaps-two-racks":   set("duration=200ms", "drain=50ms"),
+		"qdaps-two-racks":   set("duration=200ms", "warmup=0s", "drain=50ms"),
 		"qdaps-data-mining": set("duration=200ms", "drain=50ms", "traffic.load=6"), // to fill the links so soon
 	} {
 		o := shortStudy(t).run(name, only("ecmp", "qdaps"), short)
