@@ -101,17 +101,31 @@ func plbHundredfoldWeights(s *study) {
 }
 
 func plbFailure(s *study) {
-	const healthy, plb = "healthy", "outage-plb"
-	o := s.reproduce(3, "plb-failure", only(healthy, "outage-off", plb, "onset-plb"))
-	change := func(variant, traffic string) string {
-		return o.p50(variant, traffic).changeFrom(o.p50(healthy, traffic)).percent() + " / " + o.p99(variant, traffic).changeFrom(o.p99(healthy, traffic)).percent()
+	const healthy, off, plb, onset = "healthy", "outage-off", "outage-plb", "onset-plb"
+	const seeds = 8
+	o := s.reproduce(seeds, "plb-failure", only(healthy, plb))
+	change := func(of, from outcome, variant, traffic string) string {
+		return of.p50(variant, traffic).changeFrom(from.p50(healthy, traffic)).percent() + " / " + of.p99(variant, traffic).changeFrom(from.p99(healthy, traffic)).percent()
 	}
-	kept := func(variant string) string { return o.goodput(variant).over(o.goodput(healthy)).percent() }
 	s.row("§5.2, a dead link", "connections aborted", "0", report.Number(plbAborted(o, plb).mean()), o.command)
-	s.row("", "goodput kept, without PLB → with", "not given", kept("outage-off")+" → "+kept(plb), "")
-	s.row("", "change in small RPCs' p50 / p99", "+12% / 0%", change(plb, "small"), "")
-	s.row("", "change in large RPCs' p50 / p99", "+22% / +140%", change(plb, "large"), "")
-	s.row("", "the same in the outage's first 250 ms", "not given", change("onset-plb", "large"), "")
+	s.row("", "change in small RPCs' p50 / p99", "+12% / 0%", change(o, o, plb, "small"), "")
+	s.row("", "change in large RPCs' p50 / p99", "+22% / +140%", change(o, o, plb, "large"), "")
+	tails := o.p99(plb, "large").changeFrom(o.p99(healthy, "large"))
+	s.row("", "that p99 in the best and the worst seed", "one run", sample{slices.Min(tails)}.percent()+", "+sample{slices.Max(tails)}.percent(), "")
+
+	// These two bracket an outage: all connections have paused, or none has.
+	down := set("link=[{leaf=1, spine=0, down=true}]")
+	threeLinks := func(title string, options ...option) {
+		three := s.reproduce(seeds, "plb-failure", append(options, only(healthy), down)...)
+		s.row(title, "change in large RPCs' p50 / p99", "", change(three, o, healthy, "large"), three.command)
+	}
+	threeLinks("… if routing notices, so that PLB never pauses")
+	threeLinks("… and labels are fixed, as in a pause", set("host.path=fixed"))
+
+	early := s.reproduce(3, "plb-failure", only(healthy, off, onset))
+	kept := func(variant string) string { return early.goodput(variant).over(early.goodput(healthy)).percent() }
+	s.row("… from 100 to 250 ms into the outage", "change in large RPCs' p50 / p99", "not given", change(early, early, onset, "large"), early.command)
+	s.row("", "goodput kept, without PLB → with", "not given", kept(off)+" → "+kept(onset), "")
 }
 
 // The changes that leave only a busy uplink to mark packets.
@@ -151,7 +165,7 @@ func plbIncast(s *study) {
 		s.row(title, "unfairness, without PLB → with; the change", "16.5% → 6.04%; −63%", off.percent()+" → "+plb.percent()+"; "+plb.changeOfMeans(off).percent(), o.command)
 	}
 	far := set("fabric.link_delay=5us")
-	row("§5.4, incast", s.reproduce(10, "plb-incast"))
+	row("§5.4, incast", s.reproduce(30, "plb-incast"))
 	row("… with links of 5 µs", s.reproduce(3, "plb-incast", far))
 	row("… and `hop_delay` to suit them", s.reproduce(3, "plb-incast", far, set("host.hop_delay=10.3us")))
 }
