@@ -68,6 +68,7 @@ linters:
             - "${config-path}/internal/units/**"
             - "${config-path}/internal/packet/**"
             - "${config-path}/internal/experiment/eventq/**"
+            - "${config-path}/internal/experiment/prefetch/**"
             - "${config-path}/internal/slowpath/**"
             - "${config-path}/internal/datagram/**"
             - "${config-path}/internal/eyeballs/**"
@@ -106,6 +107,7 @@ linters:
             - github.com/repath-net/repath/internal/units
             - github.com/repath-net/repath/internal/packet
             - github.com/repath-net/repath/internal/experiment/eventq
+            - github.com/repath-net/repath/internal/experiment/prefetch
         tcp:
           files: ["${config-path}/tcp/**", "!$test"]
           list-mode: lax
