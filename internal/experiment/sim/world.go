@@ -35,15 +35,15 @@ const (
 )
 
 const (
-	// manyHosts outgrow the processor's cache.
-	manyHosts = 1000
+	// manyHosts outgrow the processor's cache, and hugePageHosts repay the cost of huge pages.
+	manyHosts, hugePageHosts = 1000, 4000
 
 	// bytesPerHost is about the least that a busy host takes, with its part of the fabric.
 	bytesPerHost = 64 << 10
 )
 
 func newWorld(v *scenario.Variant, seed uint64) (w *world, err error) {
-	if hosts := v.Fabric.Hosts(); hosts >= manyHosts {
+	if hosts := v.Fabric.Hosts(); hosts >= hugePageHosts {
 		preferHugePages(hosts * bytesPerHost)
 	}
 	w = &world{variant: v.WithTargetDelays(), hosts: make([]host, v.Fabric.Hosts()), dialled: map[packet.Flow]*connection{}}
