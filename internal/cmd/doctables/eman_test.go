@@ -1,10 +1,6 @@
 package main
 
-import (
-	"testing"
-
-	"github.com/repath-net/repath/internal/experiment/measure"
-)
+import "testing"
 
 func TestEMANFillsUnequalPaths(t *testing.T) {
 	o := shortStudy(t).run("eman-asymmetric", set("duration=60ms", "warmup=30ms"))
@@ -56,11 +52,12 @@ func TestCloveByPacketNeedsAHostThatToleratesReordering(t *testing.T) {
 	atMost(t, "its rate without Juggler or RACK, over that with", emanCarried(older, "clove", 4).over(emanCarried(modern, "clove", 4)), 0.8)
 }
 
-func TestHermesMovesAFastFlowOnlyBelowItsLimit(t *testing.T) {
-	lesser := func(options ...option) sample {
-		o := shortStudy(t).run("eman-asymmetric", append(options, only("hermes"), set("seed=2", "warmup=20ms", "duration=100ms"))...)
-		return o.of("hermes", func(r *measure.Result) float64 { return min(r.Uplinks[0].WireGbps, r.Uplinks[1].WireGbps) })
+// The flow starts on the fast path, and congests it at the end of slow start.
+func TestHermesMovesAFastFlowOnlyWithoutItsLimit(t *testing.T) {
+	onSlowPath := func(options ...option) sample {
+		o := shortStudy(t).run("eman-asymmetric", append(options, only("hermes"), set("duration=60ms"))...)
+		return emanCarried(o, "hermes", 1)
 	}
-	atMost(t, "the rate of the lesser path", lesser(), 0.05)
-	atLeast(t, "the same with no limit", lesser(set("host.tunnel_line_rate=1Tbps")), 0.2)
+	atMost(t, "the rate on the slow path", onSlowPath(), 0.1)
+	atLeast(t, "the same with no limit", onSlowPath(set("host.tunnel_line_rate=1Tbps")), 2.5)
 }
