@@ -71,6 +71,7 @@ func (c *Conn) endRace(rivalWon bool) {
 	r := &c.probes.race
 	if rivalWon && r.rival != 0 {
 		c.multipath.MoveTo(r.rival)
+		r.after = 0 // a probe does not show whether the new path can carry the load
 	}
 	r.rival = 0
 }

@@ -39,7 +39,7 @@ func adaptiveSection(s *study) {
 		s.row(slices.Concat(row[:1], cells[i], row[1:])...)
 	}
 
-	permutation := s.run("permutation", set("seed=11")) // the defaults were tuned on the first four
+	permutation := s.run("permutation", set("seed=101")) // the defaults were tuned on lower ones
 	s.text("In a permutation, 1,024 hosts each send 2 MB at 100 Gbit/s, which takes 170 µs on the wire (%s).", permutation.command)
 	s.table("", "mean", "slowest flow")
 	for _, v := range [][2]string{{"default", "repath"}, {"plb", "PLB"}, {"ordinary", "ordinary TCP"}} {

@@ -8,8 +8,8 @@ import (
 
 func init() { register("gauntlet", pathsPage, gauntletSection) }
 
-// The defaults were tuned on seeds 1 to 250, and on the first 300 of each thousand up to 3300.
-const gauntletFirst, gauntletPerSeed = 4001, 60
+// The defaults were tuned on seeds up to 10,300.
+const gauntletFirst, gauntletPerSeed = 11_001, 60
 
 func gauntletSection(s *study) {
 	count := s.seeds * gauntletPerSeed

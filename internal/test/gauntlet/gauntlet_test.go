@@ -44,14 +44,15 @@ func TestMaxFlowCountsEachFault(t *testing.T) {
 
 func TestHardFabrics(t *testing.T) {
 	for seed, hazard := range map[uint64]string{
-		3189: "the acknowledgments move to a long path, and the data arrives in order",
-		3265: "shares drift apart until a few labels send long bursts",
-		3299: "the pool forgets lossy paths",
-		2173: "the pool forgets paths that flap",
-		6850: "a loss before the first sample passes for a tiny buffer",
-		7041: "the spray ends while one path of two is down",
-		8008: "transmission on slow hosts passes for a queue",
-		4208: "trials and restarts keep slow paths full",
+		3189:  "the acknowledgments move to a long path, and the data arrives in order",
+		3265:  "shares drift apart until a few labels send long bursts",
+		3299:  "the pool forgets lossy paths",
+		2173:  "the pool forgets paths that flap",
+		6850:  "a loss before the first sample passes for a tiny buffer",
+		7041:  "the spray ends while one path of two is down",
+		8008:  "transmission on slow hosts passes for a queue",
+		10237: "the acknowledgments move to a slow path, and no race follows",
+		4208:  "trials and restarts keep slow paths full",
 	} {
 		scores, err := Run(t.Context(), Options{First: seed, Count: 1, SkipOrdinary: true})
 		if err != nil || scores[0].Default < 0.85 {
