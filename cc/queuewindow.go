@@ -32,7 +32,7 @@ const (
 
 	// With no queue, it grows by this share of itself in a round. A new connection
 	// starts higher, and comes down to that by youthFade each round.
-	steadyGrowth, firstGrowth, youthFade = 0.25, 2, 0.85
+	steadyGrowth, firstGrowth, youthFade = 0.25, 2, 0.8
 
 	// It also grows by a segment each round, and by so many more for each unit of
 	// youth, so that flows which start together end together. That fades as the queue
