@@ -83,6 +83,7 @@ linters:
           allow:
             - github.com/repath-net/repath/internal/units
             - github.com/repath-net/repath/internal/packet
+            - github.com/repath-net/repath/internal/uring
         tunnel:
           files: ["${config-path}/tunnel/**", "!$test"]
           list-mode: lax
@@ -147,7 +148,6 @@ linters:
             - github.com/repath-net/repath/internal/tunneldriver
             - github.com/repath-net/repath/internal/dnsclient
             - github.com/repath-net/repath/internal/alarm
-            - github.com/repath-net/repath/internal/uring
         protocol:
           files:
             - "${config-path}/cc/**"

@@ -15,8 +15,8 @@ import (
 func TestAProcessThatRunsHalfTheTimeFillsThePath(t *testing.T) {
 	const rate, span, buffer = 16e6, 10 * time.Second, 75 * time.Millisecond
 	for _, name := range cc.Names() {
-		for _, turn := range []time.Duration{2, 6, 20, 30, 40, 50} {
-			turn *= time.Millisecond
+		for _, ms := range []int{2, 6, 20, 30, 40, 50} {
+			turn := time.Duration(ms) * time.Millisecond
 			t.Run(fmt.Sprint(name, "/", turn), func(t *testing.T) {
 				w := newWire(t, 1, Config{Options: controller(name), Jitter: 100 * time.Microsecond})
 				w.delay, w.rate = 15*time.Millisecond, rate

@@ -32,7 +32,8 @@ type submission struct {
 	op           uint8
 	_            [3]uint8
 	fd           int32
-	offset, addr uint64
+	_            uint64 // the offset in the file
+	addr         uint64
 	len, rwFlags uint32
 	userData     uint64
 	_            [3]uint64
