@@ -15,7 +15,7 @@ func adaptiveSection(s *study) {
 	var cells [6][]string
 	for _, cc := range []string{"bbr", "dctcp"} {
 		chosen := set("host.cc=" + cc)
-		one, load := s.run("adaptive-one-flow", chosen), s.run("adaptive-load", chosen)
+		one, load := s.run("adaptive-one-flow", chosen), s.reproduce(30, "adaptive-load", chosen)
 		recovery := adaptiveRecovery(s, chosen)
 		for i, cell := range []string{
 			adaptiveShare(one, "equal adaptive").percent(),
@@ -32,7 +32,7 @@ func adaptiveSection(s *study) {
 		{"one connection's share of four equal paths, where PLB gets 25%", "`repath sim adaptive-one-flow --seeds 5`"},
 		{"its share of paths of 4:2:1:1", ""},
 		{"the same with blind spraying", ""},
-		{"at 70% load, p99 of 16 KB messages against PLB", "`repath sim adaptive-load --seeds 5`"},
+		{"at 70% load, p99 of 16 KB messages against PLB", "`repath sim adaptive-load --seeds 30 --set seed=101`"},
 		{"mean of 1 MB messages against PLB", ""},
 		{"back to 85% of three paths after the fourth dies; the RTO is 5 ms", "`repath sim adaptive-failure --seed N --out DIR`"},
 	} {
