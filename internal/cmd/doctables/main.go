@@ -2,7 +2,7 @@
 // docs/evaluation/results.md and other pages. Run it from the top of the repository:
 //
 //	go run ./internal/cmd/doctables           # every section
-//	go run ./internal/cmd/doctables plb       # one
+//	go run ./internal/cmd/doctables eman      # one
 //
 // A section is one file here, which registers a function, and a pair of markers
 // in a page. The text outside the markers is left as it is.

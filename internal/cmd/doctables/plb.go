@@ -7,17 +7,21 @@ import (
 	"github.com/repath-net/repath/internal/experiment/report"
 )
 
-func init() { register("plb", resultsPage, plbSection) }
+func init() {
+	registerPLB("plb-weights", plbEvenWeights, plbDoubleWeights, plbHundredfoldWeights)
+	registerPLB("plb-outage", plbFailure)
+	registerPLB("plb-partial", plbPartial)
+	registerPLB("plb-incast", plbIncast, plbFlowlets)
+}
 
-func plbSection(s *study) {
-	s.table("experiment", "figure", "paper", "repath", "command")
-	plbEvenWeights(s)
-	plbDoubleWeights(s)
-	plbHundredfoldWeights(s)
-	plbFailure(s)
-	plbPartial(s)
-	plbIncast(s)
-	plbFlowlets(s)
+// registerPLB adds a section of one table, to which each experiment adds rows.
+func registerPLB(name string, experiments ...func(*study)) {
+	register(name, resultsPage, func(s *study) {
+		s.table("experiment", "figure", "paper", "repath", "command")
+		for _, addRows := range experiments {
+			addRows(s)
+		}
+	})
 }
 
 func plbLoadRatio(o outcome, variant string) sample {
