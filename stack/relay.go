@@ -95,15 +95,7 @@ func (r *relay) view() [][]byte {
 
 // drop releases up to n bytes from the front of what is held.
 func (r *relay) drop(n int) {
-	whole := 0
-	for ; whole < len(r.held) && n >= len(r.held[whole].B); whole++ {
-		n -= len(r.held[whole].B)
-		r.held[whole].Release()
-	}
-	r.held = slices.Delete(r.held, 0, whole)
-	if len(r.held) > 0 {
-		r.held[0].B = r.held[0].B[n:]
-	}
+	r.held = packet.DropFront(r.held, n)
 	clear(r.views)
 }
 

@@ -227,17 +227,7 @@ func (p *Packet) DropFront(n int) {
 // DropBody removes the first n bytes of the body and leaves the head alone.
 func (p *Packet) DropBody(n int) {
 	p.bodyLen -= int32(n)
-	whole := 0
-	for ; n > 0 && n >= len(p.body[whole].B); whole++ {
-		n -= len(p.body[whole].B)
-		p.body[whole].Release()
-	}
-	if n > 0 {
-		p.body[whole].B = p.body[whole].B[n:]
-	}
-	if whole > 0 {
-		p.body = slices.Delete(p.body, 0, whole)
-	}
+	p.body = DropFront(p.body, n)
 }
 
 // Truncate shortens the packet to n bytes. It does not change the headers.

@@ -2,6 +2,7 @@ package packet
 
 import (
 	"math/bits"
+	"slices"
 	"sync"
 	"sync/atomic"
 )
@@ -111,4 +112,17 @@ func (s *Slice) absorb(next Slice) bool {
 	s.B = s.B[:n]
 	next.Release()
 	return true
+}
+
+// DropFront releases up to n bytes from the front of list, and returns the rest in its place.
+func DropFront(list []Slice, n int) []Slice {
+	whole := 0
+	for ; whole < len(list) && n >= len(list[whole].B); whole++ {
+		n -= len(list[whole].B)
+		list[whole].Release()
+	}
+	if whole < len(list) {
+		list[whole].B = list[whole].B[n:]
+	}
+	return slices.Delete(list, 0, whole)
 }
