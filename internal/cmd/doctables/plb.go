@@ -175,7 +175,7 @@ func plbIncast(s *study) {
 }
 
 func plbFlowlets(s *study) {
-	o := s.reproduce(3, "plb-flowlets", only("every-1MB", "plb"))
+	o := s.reproduce(20, "plb-flowlets", only("every-1MB", "plb"))
 	s.row("Figure 2, a new label every 1 MB", "goodput, over PLB's", "lower", o.goodput("every-1MB").changeFrom(o.goodput("plb")).percent(), o.command)
 	s.row("", "imbalance, every 1 MB → PLB", "uneven → even", o.imbalance("every-1MB").percent()+" → "+o.imbalance("plb").percent(), "")
 }
