@@ -39,6 +39,7 @@ type probing struct {
 	probeLeft   int  // packets that it is yet to be forced
 	probeOpen   bool // the answer is awaited
 	needed      bool // another path was congested while it waited for this probe
+	roomy       bool // a rate has come since it was last congested, or raised by a guess
 	raises      int  // by probes, since it was last congested
 }
 
@@ -126,7 +127,10 @@ func (e *eman) explore(now Time, size int) *path {
 	path.exploreFrom, path.needed = now, e.congestedAt > path.exploreFrom
 	// On a slow path a probe would hold up the packets of all the others.
 	if path.state == pathUp && path.weight.Time(Bytes(e.config.RatePackets*size)) > max(e.rtt(), e.config.Jitter) {
-		e.raise(path, e.guessProbe(path))
+		if e.mayGuess(path) {
+			path.roomy = false
+			e.raise(path, e.guessProbe(path))
+		}
 		return nil
 	}
 	e.stats.Probes++
@@ -144,6 +148,18 @@ func (e *eman) explore(now Time, size int) *path {
 	return nil
 }
 
+// mayGuess reports whether a path seems to have room. A slow path's rates come further
+// apart than T_explore, so guesses by the clock alone would outrun their correction.
+func (e *eman) mayGuess(path *path) bool {
+	return !e.queued(path) && (path.roomy || path.weight < e.leastTelling())
+}
+
+// leastTelling is the weight below which a path gets too few packets to be judged by.
+func (e *eman) leastTelling() Rate {
+	weight, _ := e.totals()
+	return Rate(weight) / Rate(8*len(e.usable))
+}
+
 // guessProbe stands in for the rate of a probe that is not sent. Only load puts a guess
 // to the test, so under a light one it is no more than the mean weight.
 func (e *eman) guessProbe(path *path) Rate {
@@ -159,8 +175,7 @@ func (e *eman) guessProbe(path *path) Rate {
 
 // longestUnprobed returns the path that has waited longest of those due a probe, or nil.
 func (e *eman) longestUnprobed(now Time) (longest *path) {
-	weight, _ := e.totals()
-	least := Rate(weight) / Rate(8*len(e.usable)) // a suspect needs packets to clear its name
+	least := e.leastTelling() // a suspect needs packets to clear its name
 	for _, path := range e.paths {
 		// A queue elsewhere slows the sender's pace, and so the feedback of congestion.
 		wait := max(e.exploreAfter(), 4*path.rtt.smooth)

@@ -56,6 +56,25 @@ func TestProbesDoNotCrowdOutTheWeightsOnSlowLinks(t *testing.T) {
 	}
 }
 
+// Without ICMP every port is a path. One on the slow link then has a packet every 5 ms,
+// which is about eight rate spans, and a rate every 50 ms, which is several T_explore.
+func TestSmallWindowFillsSlowLinksThatManyPortsShare(t *testing.T) {
+	for seed := range uint64(8) {
+		t.Run(fmt.Sprint(seed), func(t *testing.T) {
+			r := newRig(t, Config{}, gbps(0.06, 0.02), func(c *fabric.Config) { c.ECNThreshold = fabric.Size{} })
+			r.config.Jitter, r.filter, r.window = 100*us, withoutICMP, 10
+			r.restart(0, 2*seed+1)
+			r.restart(1, 2*seed+2)
+			r.run(2*time.Second, 1)
+			before := r.received
+			r.run(time.Second, 1)
+			if got := units.RateOf(Bytes(r.received-before)*1500, time.Second); got < 72*units.Mbps {
+				t.Errorf("%v of 80 Mbit/s: %+v", got, r.ends[0].Paths())
+			}
+		})
+	}
+}
+
 func TestSlowPathsAreNotProbedAndKeepSaneWeights(t *testing.T) {
 	r := newRig(t, Config{}, slices.Repeat(gbps(0.1), 8))
 	r.run(50*ms, 0.9)

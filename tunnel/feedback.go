@@ -20,6 +20,9 @@ type feedbackTable struct {
 	// shuffledUntil is set when a path reorders its own packets, as it does
 	// through a switch that sprays. A gap then does not mean loss.
 	shuffledUntil Time
+
+	lastAt    Time // of an inner packet, on any path
+	resumedAt Time // when the peer last ended a pause
 }
 
 type inboundPath struct {
@@ -95,6 +98,19 @@ func (t *feedbackTable) find(now Time, port uint16) *inboundPath {
 	return &t.paths[at]
 }
 
+// restartIfIdle begins a path's window afresh if the peer has paused or has left the
+// path out. A long gap alone is neither: a slow path has one after every packet.
+func (t *feedbackTable) restartIfIdle(in *inboundPath, a *arrival, span time.Duration) {
+	const idleSpans, leftOut = 8, 4 * maxSourcePorts
+	if a.at.Sub(t.lastAt) > idleSpans*span {
+		t.resumedAt = a.at
+	}
+	t.lastAt = a.at
+	if in.lastAt < t.resumedAt || a.at.Sub(in.lastAt) > idleSpans*span && a.seq.sub(in.seq) > leftOut {
+		in.window, in.congested, in.lossy = meter{}, false, false
+	}
+}
+
 // countLost returns how many packets the path has left out just before this one.
 func (t *feedbackTable) countLost(now Time, in *inboundPath, a *arrival) int {
 	ahead := a.seq.sub(in.seq)
@@ -128,10 +144,6 @@ func (in *inboundPath) record(a *arrival, lost bool, packets int, span time.Dura
 	}
 	if a.flags&flagTimed != 0 {
 		in.timed, in.timedAt = a.seq, a.at
-	}
-	const idleSpans = 8
-	if a.at.Sub(in.lastAt) > idleSpans*span {
-		in.window, in.congested, in.lossy = meter{}, false, false
 	}
 	in.lastAt, in.lossy = a.at, in.lossy || lost
 

@@ -130,6 +130,7 @@ func (p *peer) account(now Time, a *arrival, size int) {
 	p.receivedBytes += Bytes(size)
 	in := p.inbound.find(now, a.port)
 	p.takeFeedback(now, in, a.feedback)
+	p.inbound.restartIfIdle(in, a, p.rateSpan())
 	lost := p.inbound.countLost(now, in, a)
 	in.record(a, lost > 0, p.config.RatePackets, p.rateSpan())
 	p.owe(now, in)

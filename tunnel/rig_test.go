@@ -33,6 +33,7 @@ type rig struct {
 	keyed   func(host int, c *Config)                       // if set, the hosts have keys and it has the last word
 	leaving func(host int, p *packet.Packet) *packet.Packet // may rewrite or drop what a host sends
 	flows   int                                             // how many the packets take turns among
+	window  int                                             // if set, bursts are left out while so many packets are under way
 
 	sent, received, disorder, marked int
 	highest                          units.Seq
@@ -137,6 +138,9 @@ func (r *rig) run(d time.Duration, rate float64) {
 	for next := r.now; r.now < end; next = min(end, sendAt, r.net.Deadline(), r.ends[0].Deadline(), r.ends[1].Deadline()) {
 		r.now = max(r.now, next)
 		r.net.Advance(r.now)
+		if r.now == sendAt && r.window != 0 && r.sent-r.received >= r.window {
+			sendAt = sendAt.Add(Rate(rate * 1e9).Time(burst * 1500))
+		}
 		if r.now == sendAt {
 			p := segment(fabric.HostAddr(0), fabric.HostAddr(1), uint16(1000+r.sent/burst%r.flows), r.sent, burst*payload)
 			p.SegmentSize = payload

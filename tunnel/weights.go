@@ -24,7 +24,7 @@ func (e *eman) feedback(now Time, path *path, f feedback) {
 		path.outage = false
 		return
 	}
-	path.delivers = f.rate()
+	path.delivers, path.roomy = f.rate(), true
 	e.tellReserves(now, f.flags&flagCongested != 0)
 	switch {
 	case f.flags&flagCongested != 0:
@@ -57,7 +57,7 @@ func (e *eman) level(now Time, path *path) bool {
 		return false
 	}
 	if own >= least {
-		e.congestedAt, path.exploreFrom, path.probeOpen, path.raises = now, now, false, 0
+		e.noteFull(now, path)
 	}
 	// At this rate the difference would be gone in two feedbacks. Bursts make each
 	// measured rate noisy, so the weight averages eight; backOff is the quick response.
@@ -96,8 +96,14 @@ func (e *eman) congested(now Time, path *path) {
 			}
 		}
 	}
-	e.measured, e.congestedAt = true, now
-	path.weight, path.exploreFrom, path.probeOpen, path.raises = path.delivers, now, false, 0
+	e.measured, path.weight = true, path.delivers
+	e.noteFull(now, path)
+}
+
+// noteFull starts a path's exploration afresh.
+func (e *eman) noteFull(now Time, path *path) {
+	e.congestedAt, path.exploreFrom = now, now
+	path.probeOpen, path.roomy, path.raises = false, false, 0
 }
 
 func weightOf(rate float64) Rate {
