@@ -24,7 +24,8 @@
 //   - Capacities are not configured: paths are equal until one is congested.
 //   - The flags and fields that the paper leaves unused carry a packet count and
 //     round-trip times for each path, which reveal loss and dead paths.
-//   - A path too slow to pass a probe in a round trip has its weight raised without one.
+//   - A path too slow to pass a probe in a round trip has its weight raised without one,
+//     once for each rate that shows room.
 //   - Paths with longer round trips are used only while the shorter ones are full.
 //   - A path whose queue is above the mean gets less than its weight until that drains.
 //   - Where paths do not mark, weights also move so as to level the paths' queues.
