@@ -1,6 +1,7 @@
 package stack
 
 import (
+	"errors"
 	"net"
 	"net/netip"
 	"runtime"
@@ -11,6 +12,7 @@ import (
 	"golang.org/x/net/nettest"
 
 	"github.com/repath-net/repath/internal/packet"
+	"github.com/repath-net/repath/internal/units"
 )
 
 // pollable is a pipe that callers can poll, as they can a TUN device.
@@ -98,4 +100,58 @@ func TestReaderTakesOverWhenTheLeaseRunsOut(t *testing.T) {
 			}
 		}
 	})
+}
+
+// No alarm goes off once the stack has stopped, so nothing else would free the reader.
+func TestCloseEndsAReaderThatIsHeldBack(t *testing.T) {
+	inLoop := func(change func(*loop, units.Time)) func(*testing.T, *Stack) {
+		return func(_ *testing.T, s *Stack) {
+			sh := s.shards[0]
+			now := sh.lock()
+			defer sh.mu.Unlock()
+			change(&sh.loop, now)
+		}
+	}
+	for name, holdBack := range map[string]func(*testing.T, *Stack){
+		"by a caller that polls": inLoop(func(l *loop, _ units.Time) { l.startPolling() }),
+		"by a lease":             inLoop(func(l *loop, now units.Time) { l.stopPolling(now, time.Hour) }),
+		"by a full socket":       pauseLink,
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				client, connect := polled(t)
+				_, far := connect()
+				synctest.Wait()
+				holdBack(t, client)
+				for range 2 { // the first gets the reader out of its wait for the link
+					_, _ = far.Write([]byte{1})
+					synctest.Wait()
+				}
+				if client.link.(pollable).in.size() == 0 {
+					t.Fatal("the reader is not held back")
+				}
+				if err := client.Close(); err != nil { // synctest reports a hang
+					t.Error(err)
+				}
+			})
+		})
+	}
+}
+
+// pauseLink fills a socket that has the reader wait.
+func pauseLink(t *testing.T, s *Stack) {
+	t.Helper()
+	addr := netip.MustParseAddrPort("[fd00::1]:53")
+	c, err := s.ListenUDP(addr)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := errors.Join(c.SetPauseLink(true), c.SetReadBuffer(1)); err != nil {
+		t.Fatal(err)
+	}
+	for !s.datagramShard().datagrams.paused.Load() {
+		if _, err := c.WriteToUDPAddrPort(make([]byte, 1000), addr); err != nil {
+			t.Fatal(err)
+		}
+	}
 }

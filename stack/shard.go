@@ -148,7 +148,7 @@ func (sh *shard) stop() {
 	sh.path.TCP.Close(now)
 	sh.datagrams.Close()
 	sh.path.Notify(now)
-	sh.endLease()
+	sh.readerOn.Signal() // even if a caller is polling: no alarm will end its lease
 	sh.alarm.Close()
 }
 
