@@ -75,6 +75,8 @@ linters:
             - "${config-path}/internal/dnsclient/**"
             - "${config-path}/internal/alarm/**"
             - "${config-path}/internal/uring/**"
+            - "${config-path}/internal/fdwait/**"
+            - "${config-path}/internal/pollset/**"
             - "!$test"
           list-mode: lax
           deny: &project
@@ -84,6 +86,7 @@ linters:
             - github.com/repath-net/repath/internal/units
             - github.com/repath-net/repath/internal/packet
             - github.com/repath-net/repath/internal/uring
+            - github.com/repath-net/repath/internal/fdwait
         tunnel:
           files: ["${config-path}/tunnel/**", "!$test"]
           list-mode: lax

@@ -18,6 +18,8 @@ func (c *Conn) ReadFrom(r io.Reader) (total int64, err error) {
 		return from.WriteTo(c)
 	case *net.Buffers:
 		return c.WriteBuffers(from)
+	case packet.EagerReader:
+		next = newInlet(c, from, &total)
 	case *net.TCPConn:
 		next = newSocketReader(from, next)
 	case *net.UnixConn:

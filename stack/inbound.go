@@ -1,10 +1,6 @@
 package stack
 
-import (
-	"time"
-
-	"github.com/repath-net/repath/internal/packet"
-)
+import "github.com/repath-net/repath/internal/packet"
 
 func (sh *shard) readLoop() {
 	for sh.stack.Err() == nil {
@@ -24,40 +20,22 @@ func (sh *shard) readOnce() error {
 		sh.flushAndUnlock()
 		return err
 	}
-	relayed := sh.awaitReaderTurn()
-	if sh.poll() == 0 && (!relayed || !sh.pollForMore()) {
+	sh.awaitReaderTurn()
+	if sh.poll() == 0 {
+		sh.pollRelays()
 		return sh.poller.Wait()
 	}
 	sh.serve()
 	return nil
 }
 
-// awaitReaderTurn holds the reader back while callers do its work. It reports
-// whether data has been relayed to another connection since the last call.
-func (sh *shard) awaitReaderTurn() (relayed bool) {
+// awaitReaderTurn holds the reader back while others do its work.
+func (sh *shard) awaitReaderTurn() {
 	sh.mu.Lock()
 	defer sh.mu.Unlock()
 	for !sh.loop.readerIsOn() && sh.stack.Err() == nil {
 		sh.readerOn.Wait()
 	}
-	relayed, sh.relayed = sh.relayed, false
-	return relayed
-}
-
-// pollForMore is how a reader that relays waits, since no caller polls for it. It
-// reports whether packets came within the budget.
-func (sh *shard) pollForMore() (found bool) {
-	p := &sh.readerPolicy
-	if p.budget == 0 || !p.takeTurn() {
-		return false
-	}
-	start, took := sh.stack.now(), time.Duration(0)
-	for ; !found && took < p.budget; took = sh.stack.now().Sub(start) {
-		yieldProcessor()
-		found = sh.poll() > 0
-	}
-	p.onWaitEnd(found, took)
-	return found
 }
 
 // poll takes in one batch without waiting, and returns its size. The caller

@@ -48,6 +48,16 @@ func (sh *shard) flushAndUnlock() {
 	sh.mu.Unlock()
 }
 
+// flushBatchAndUnlock sends on what one read has brought, which can be twice the
+// budget of a flush.
+func (sh *shard) flushBatchAndUnlock() {
+	if sh.flush() {
+		sh.flushBriefly()
+	}
+	sh.rearm()
+	sh.mu.Unlock()
+}
+
 // flushBriefly leaves to the timer's goroutine what one flush does not get to.
 func (sh *shard) flushBriefly() {
 	if sh.runnable.takesFlush() {

@@ -18,6 +18,8 @@ type relay struct {
 	to    *Conn              // or else
 	eager packet.EagerWriter // may be nil too
 
+	partner packet.Source // that the answers come from, if it is known
+
 	// While busy, these belong to the goroutine that is passing data on.
 	held  []packet.Slice
 	views [][]byte
@@ -33,7 +35,12 @@ const relayBatch = 16
 // WriteTo writes to w straight from the receive buffer until the peer closes.
 func (c *Conn) WriteTo(w io.Writer) (int64, error) {
 	r := &relay{from: c, held: make([]packet.Slice, 0, relayBatch)}
-	r.to, _ = w.(*Conn)
+	switch w := w.(type) {
+	case *Conn:
+		r.to, r.partner = w, w.shard
+	case packet.EagerReader:
+		r.partner = w.Source()
+	}
 	r.eager, _ = w.(packet.EagerWriter)
 	if r.to == nil {
 		r.views = make([][]byte, 0, relayBatch)
@@ -135,7 +142,9 @@ func (sh *shard) flushAndRelay() (more bool) {
 	passOn(first)
 	sh.mu.Lock()
 	for r := first; r != nil; r = r.next {
-		r.busy, sh.relayed = false, sh.relayed || r.to != nil
+		if r.busy = false; r.partner != nil {
+			sh.partner = r.partner
+		}
 		if c := r.from; c.relay != r || c.reached(readable) {
 			c.readers.wake.Broadcast()
 		}
@@ -158,19 +167,24 @@ func passOn(r *relay) {
 		for ; r != nil && r.to != nil && r.to.shard == sh; r = r.next {
 			r.queue()
 		}
-		sh.flushAndUnlock()
+		sh.flushBatchAndUnlock()
 	}
 }
 
 // queue is called with the lock of the writer's shard.
 func (r *relay) queue() {
 	to, taken := r.to, 0
-	for now := to.shard.stack.now(); taken < len(r.held) && !to.writing && to.obstacle(&to.writers, writable) == nil; taken++ {
-		if room, _ := to.tcp.Writable(); room == 0 {
-			break
-		}
+	for now := to.shard.stack.now(); taken < len(r.held) && to.roomNow() > 0; taken++ {
 		r.total += int64(len(r.held[taken].B))
 		_ = to.tcp.WriteSlice(now, r.held[taken]) // it is writable
 	}
 	r.held = slices.Delete(r.held, 0, taken)
+}
+
+// roomNow returns how much a goroutine that must not wait may queue.
+func (c *Conn) roomNow() (room int) {
+	if !c.writing && c.obstacle(&c.writers, writable) == nil {
+		room, _ = c.tcp.Writable()
+	}
+	return room
 }

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"os"
+	"runtime"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -64,28 +65,72 @@ func TestRelayKeepsOrderWhoeverWrites(t *testing.T) {
 	})
 }
 
+// checkRelay sends from source to sink, through a copy from in to out.
+func checkRelay(t *testing.T, all *sync.WaitGroup, source, in, out, sink net.Conn) {
+	t.Helper()
+	data := noise(8 << 20)
+	all.Go(func() { dribble(source, data) })
+	all.Go(func() {
+		defer out.Close()
+		if n, err := io.Copy(out, in); err != nil || int(n) != len(data) {
+			t.Errorf("relayed %d bytes, error %v", n, err)
+		}
+	})
+	all.Go(func() {
+		time.Sleep(200 * time.Millisecond) // the window shuts
+		if got, err := io.ReadAll(sink); err != nil || !bytes.Equal(got, data) {
+			t.Errorf("read %d bytes that differ, error %v", len(got), err)
+		}
+	})
+}
+
 func TestRelaysBetweenConnectionsSurviveASlowReader(t *testing.T) {
 	_, connect := polled(t)
+	_, connectOther := polled(t)
 	var all sync.WaitGroup
-	for range 4 {
+	for _, connectOut := range []func() (near, far net.Conn){connect, connect, connectOther, connectOther} {
 		in, source := connect()
-		out, sink := connect()
-		data := noise(2 << 20)
-		all.Go(func() { dribble(source, data) })
+		out, sink := connectOut()
+		checkRelay(t, &all, source, in, out, sink)
+	}
+	all.Wait()
+}
+
+// checkRequests relays between two sides. Its pauses have the polling of both begin and end often.
+func checkRequests(t *testing.T, inner, outer func() (near, far net.Conn)) {
+	t.Helper()
+	var all sync.WaitGroup
+	for range 20 {
+		in, client := inner()
+		out, server := outer()
+		for _, pair := range [][2]net.Conn{{out, in}, {in, out}, {server, server}} {
+			go func() { _, _ = io.Copy(pair[0], pair[1]) }()
+		}
 		all.Go(func() {
-			defer out.Close()
-			if n, err := io.Copy(out, in); err != nil || int(n) != len(data) {
-				t.Errorf("relayed %d bytes, error %v", n, err)
-			}
-		})
-		all.Go(func() {
-			time.Sleep(20 * time.Millisecond) // the window shuts
-			if got, err := io.ReadAll(sink); err != nil || !bytes.Equal(got, data) {
-				t.Errorf("read %d bytes that differ, error %v", len(got), err)
+			_ = client.SetDeadline(time.Now().Add(time.Minute))
+			for i, answer := byte(1), []byte{0}; i != 0; i++ {
+				if i%16 == 0 {
+					time.Sleep(2 * time.Millisecond)
+				}
+				_, _ = client.Write([]byte{i})
+				if _, err := client.Read(answer); err != nil || answer[0] != i {
+					t.Errorf("request %d got %d, error %v", i, answer[0], err)
+					return
+				}
 			}
 		})
 	}
 	all.Wait()
+}
+
+func TestRequestsThroughTwoStacksAreAnswered(t *testing.T) {
+	for _, processors := range []int{2, ampleProcessors} {
+		_, inner := polled(t)
+		_, outer := polled(t)
+		was := runtime.GOMAXPROCS(processors)
+		checkRequests(t, inner, outer)
+		runtime.GOMAXPROCS(was)
+	}
 }
 
 func TestRelayMeetsDeadlines(t *testing.T) {

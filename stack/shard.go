@@ -38,7 +38,7 @@ type shard struct {
 	loop      loop
 	policy    pollPolicy
 	runnable  runnable
-	relayed   bool
+	partner   packet.Source // the other side of the latest relay
 	relays    relayList
 	caller    *sleepers // the last to poll or wait
 	flushed   sync.Cond

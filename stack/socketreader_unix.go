@@ -18,7 +18,7 @@ const readAhead = 4
 
 // socketReader takes its buffers only once the socket has data.
 type socketReader struct {
-	from socket
+	from net.Conn
 	raw  syscall.RawConn
 	try  func(fd uintptr) bool // tryRead, bound once so that a read does not allocate
 
@@ -41,10 +41,13 @@ func newSocketReader(from socket, fallback source) source {
 
 func (r *socketReader) read(burst, room int) ([]packet.Slice, error) {
 	r.burst, r.room, r.filled = burst, room, 0
-	err := r.raw.Read(r.try)
+	return r.result(errors.Unwrap(r.raw.Read(r.try)))
+}
+
+// result returns what tryRead found, unless the wait for it failed with err.
+func (r *socketReader) result(err error) ([]packet.Slice, error) {
 	switch {
 	case err != nil:
-		err = errors.Unwrap(err)
 	case r.err != nil:
 		err = os.NewSyscallError("read", r.err)
 	case r.filled == 0:

@@ -6,11 +6,11 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
-	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/repath-net/repath/internal/fdwait"
 	"github.com/repath-net/repath/internal/packet"
 )
 
@@ -30,21 +30,13 @@ const (
 
 // queue is one descriptor of a device. It never blocks in a system call, so it
 // makes them without telling Go's scheduler.
-//
-// The descriptor is not in the runtime's poller, where every arriving packet
-// would wake an idle thread even while a busy one is reading. It is in an epoll
-// set of its own, which is, and which reports it only while someone waits.
 type queue struct {
 	device    *Device
 	fd        int // used under readMu or writeMu, and only while failure is nil
 	headerLen int // of the virtio header, or 0
 	failure   atomic.Pointer[error]
 
-	waitMu   sync.Mutex
-	epoll    *os.File
-	poller   syscall.RawConn
-	armed    bool
-	readable func(epoll uintptr) bool // checkReadable, bound once so that Wait does not allocate
+	waiter *fdwait.Waiter // nil if it could not be made, which is a failure
 
 	readMu sync.Mutex
 	buffer packet.Slice
@@ -60,50 +52,22 @@ type queue struct {
 // newQueue takes fd, which is attached to its device and does not block.
 func newQueue(d *Device, fd int, virtio bool, offload *offloadState) *queue {
 	q := &queue{device: d, fd: fd}
-	q.out, q.readable = sender{offload, q.write}, q.checkReadable
+	q.out = sender{offload, q.write}
 	if virtio {
 		q.headerLen = virtioLen
 	}
-	if err := q.openEpoll(); err != nil {
+	var err error
+	if q.waiter, err = fdwait.New(fd); err != nil {
 		_ = q.fail(err)
 	}
 	return q
 }
 
-func (q *queue) openEpoll() error {
-	epoll, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
-	if err != nil {
-		return os.NewSyscallError("epoll_create1", err)
-	}
-	_ = unix.SetNonblock(epoll, true) // has NewFile add it to the poller; the descriptor is good
-	q.epoll = os.NewFile(uintptr(epoll), q.device.name)
-	q.poller, _ = q.epoll.SyscallConn() // fails only for a nil file
-	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, q.fd, &unix.EpollEvent{Events: unix.EPOLLONESHOT}))
-}
-
 func (q *queue) Wait() error {
-	q.waitMu.Lock()
-	defer q.waitMu.Unlock()
-	q.armed = false
-	if q.err() == nil && q.poller.Read(q.readable) != nil {
+	if q.err() == nil && q.waiter.Wait() != nil {
 		return q.fail(ErrDeleted) // unless fail has given the cause
 	}
 	return q.err()
-}
-
-func (q *queue) checkReadable(epoll uintptr) bool {
-	events := [1]unix.EpollEvent{{Events: unix.EPOLLIN | unix.EPOLLONESHOT}}
-	if !q.armed {
-		q.readMu.Lock()
-		defer q.readMu.Unlock()
-		q.armed = true
-		if q.err() != nil || unix.EpollCtl(int(epoll), unix.EPOLL_CTL_MOD, q.fd, &events[0]) != nil {
-			return true
-		}
-		return false // if it is readable already, the poller hears so
-	}
-	n, _, _ := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, epoll, uintptr(unsafe.Pointer(&events[0])), 1, 0, 0, 0)
-	return n != 0
 }
 
 func (q *queue) ReadPackets(ps []*packet.Packet) (n int, err error) {
@@ -215,8 +179,8 @@ func (q *queue) err() error {
 // fail ends all reading and writing, and returns the first cause ever given.
 func (q *queue) fail(cause error) error {
 	err := deviceError(q.device.name, cause)
-	if q.failure.CompareAndSwap(nil, &err) {
-		_ = q.epoll.SetReadDeadline(time.Unix(0, 1)) // only wakes the reader
+	if q.failure.CompareAndSwap(nil, &err) && q.waiter != nil {
+		q.waiter.Interrupt()
 	}
 	return q.err()
 }
@@ -232,6 +196,8 @@ func (q *queue) close() error {
 	q.buffer, q.iovecs = packet.Slice{}, nil
 	q.writeMu.Unlock()
 	q.readMu.Unlock()
-	_ = q.epoll.Close()
+	if q.waiter != nil {
+		q.waiter.Close()
+	}
 	return unix.Close(q.fd)
 }

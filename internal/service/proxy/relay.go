@@ -31,6 +31,7 @@ type end struct {
 // relay copies both ways until both have ended, and closes both connections.
 // If either fails, or the server stops, both are reset.
 func (s *Server) relay(client, target net.Conn) {
+	client, target = s.besideStack(client, target), s.besideStack(target, client)
 	r := &relay{client: end{Conn: client, written: make(chan struct{})}, target: end{Conn: target, written: make(chan struct{})}}
 	_ = client.SetDeadline(time.Time{})
 	defer context.AfterFunc(s.stopped, r.interrupt)()
@@ -50,6 +51,14 @@ func (s *Server) relay(client, target net.Conn) {
 	resetOnCrash(false, client, target)
 	_ = client.Close()
 	_ = target.Close()
+}
+
+// besideStack returns c in the form that the stack relays fastest, if other is the stack's.
+func (s *Server) besideStack(c, other net.Conn) net.Conn {
+	if _, ours := other.(stackConn); ours {
+		return s.sockets.Adopt(c)
+	}
+	return c
 }
 
 // pump copies one direction and passes on the way in which it ended.
@@ -100,11 +109,7 @@ func copyAll(to, from net.Conn) error {
 			return err
 		}
 	}
-	var w io.Writer = to
-	if _, ours := from.(stackConn); ours {
-		w = eagerly(to)
-	}
-	_, err := io.Copy(w, from)
+	_, err := io.Copy(to, from)
 	return err
 }
 
@@ -138,9 +143,7 @@ func closeWrite(c net.Conn) error {
 
 // reset closes c so that its peer sees an error.
 func reset(c net.Conn) {
-	if conn, ok := c.(interface{ SetLinger(int) error }); ok {
-		_ = conn.SetLinger(0)
-	}
+	setLinger(c, 0)
 	_ = c.Close()
 }
 

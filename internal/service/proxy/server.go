@@ -20,6 +20,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/repath-net/repath/internal/pollset"
 	"github.com/repath-net/repath/stack"
 )
 
@@ -115,6 +116,7 @@ type shared struct {
 	frontEnds         sync.WaitGroup
 	handlers          sync.WaitGroup
 	sessions          sessionTable
+	sockets           pollset.Group
 	warnings          *rate.Limiter // clients must not be able to flood the log
 
 	load loadWatch
@@ -179,6 +181,7 @@ func (s *Server) Shutdown(ctx context.Context) {
 	s.handlers.Wait()
 	s.stop()
 	s.sessions.close()
+	s.sockets.Close()
 }
 
 // Close is Shutdown with no wait.

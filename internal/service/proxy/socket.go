@@ -11,10 +11,12 @@ import (
 
 // onSocket calls f with c's descriptor, if c is an open socket of the kernel's.
 func onSocket(c io.Closer, f func(fd int)) {
-	if socket, ok := c.(syscall.Conn); ok {
-		if raw, err := socket.SyscallConn(); err == nil {
-			_ = raw.Control(func(fd uintptr) { f(int(fd)) })
-		}
+	socket, _ := c.(interface{ Control(func(fd uintptr)) error })
+	if plain, ok := c.(syscall.Conn); ok {
+		socket, _ = plain.SyscallConn() // nil if it fails
+	}
+	if socket != nil {
+		_ = socket.Control(func(fd uintptr) { f(int(fd)) })
 	}
 }
 
@@ -26,9 +28,15 @@ func resetOnCrash(on bool, conns ...net.Conn) {
 		linger = 0
 	}
 	for _, c := range conns {
-		if kernel, ok := c.(*net.TCPConn); ok {
-			_ = kernel.SetLinger(linger)
+		if _, ours := c.(stackConn); !ours {
+			setLinger(c, linger)
 		}
+	}
+}
+
+func setLinger(c net.Conn, seconds int) {
+	if conn, ok := c.(interface{ SetLinger(int) error }); ok {
+		_ = conn.SetLinger(seconds)
 	}
 }
 
