@@ -46,6 +46,7 @@ func (sh *shard) poll() int {
 	}
 	sh.readMu.Lock()
 	n, err := sh.poller.Poll(sh.in[:])
+	sh.behind.Store(n == len(sh.in))
 	sh.dispatch(sh.in[:n])
 	sh.readMu.Unlock()
 	if err != nil {

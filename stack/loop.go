@@ -18,8 +18,12 @@ type loop struct {
 	linkReadyAt units.Time // while output is linkBusy
 	flushing    bool       // a goroutine is sending, without the lock
 
-	alarmAt units.Time
+	alarmAt    units.Time
+	timersWait int // times that they have been put off, since they last fired
 }
+
+// mostTimersWait is how many full batches are read while timers are due.
+const mostTimersWait = 16
 
 // inputState says who reads the link and serves the timers.
 //
@@ -59,6 +63,16 @@ func (l *loop) startFlush() bool {
 	was := l.flushing
 	l.flushing = true
 	return !was
+}
+
+// startTimers reports false while what they wait for may be in the link, unread.
+func (l *loop) startTimers(behind bool) bool {
+	if behind && l.timersWait < mostTimersWait {
+		l.timersWait++
+		return false
+	}
+	l.timersWait = 0
+	return true
 }
 
 func (l *loop) waitForLink(until units.Time) { l.output, l.linkReadyAt = linkBusy, until }

@@ -61,3 +61,19 @@ func TestLeaseMovesTheAlarmOnlyAfterHalfOfIt(t *testing.T) {
 		}
 	}
 }
+
+func TestTimersWaitForTheLinkButNotForEver(t *testing.T) {
+	l := newLoop()
+	for range 2 {
+		waits := 0
+		for !l.startTimers(true) && waits <= mostTimersWait {
+			waits++
+		}
+		if waits != mostTimersWait {
+			t.Errorf("the timers waited for %d batches", waits)
+		}
+	}
+	if !l.startTimers(false) {
+		t.Error("the timers wait for a link that is empty")
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 
 	"github.com/repath-net/repath/internal/alarm"
 	"github.com/repath-net/repath/internal/datapath"
@@ -28,6 +29,7 @@ type shard struct {
 	// them in order. It comes before mu.
 	readMu sync.Mutex
 	in     [readBatch]*packet.Packet
+	behind atomic.Bool // the last poll may have left packets in the link
 
 	readerPolicy pollPolicy // the reader goroutine's own
 
@@ -120,7 +122,7 @@ func (sh *shard) serve() {
 }
 
 func (sh *shard) advance() {
-	if now := sh.stack.now(); sh.path.Deadline() <= now {
+	if now := sh.stack.now(); sh.path.Deadline() <= now && sh.loop.startTimers(sh.behind.Load()) {
 		sh.path.Advance(now)
 	}
 }

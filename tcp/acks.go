@@ -2,6 +2,7 @@ package tcp
 
 import (
 	"cmp"
+	"time"
 
 	"github.com/repath-net/repath/internal/packet"
 	"github.com/repath-net/repath/plb"
@@ -15,6 +16,14 @@ const quickAcks = 16
 // holes, up to a limit. The acknowledgments of 64 paths then fit on one.
 const holesPerBlock, mostBlocksPerAck = 7, 6
 
+// Behind longLine other senders, an acknowledgment waits for its turn, for at most so
+// many times AckDelay. The first bound is 175 ms, and Linux sends again after 200. Each
+// wait that long lengthens the peer's timeout, so the next may be longer.
+const longLine, firstLineDelays, mostLineDelays = 256, 7, 16
+
+// longestAckDelay is the most that AckDelay is by default.
+const longestAckDelay = 25 * time.Millisecond
+
 // acknowledger decides when to acknowledge, and with what.
 type acknowledger struct {
 	lastData   Time
@@ -26,6 +35,7 @@ type acknowledger struct {
 	segments   uint8 // received, up to quickAcks
 	hops       uint8
 	newBlocks  uint8 // not yet reported
+	overdue    uint8 // times that the bound on a wait in line was reached
 
 	now         bool
 	interactive bool // the program answers soon, so an acknowledgment can wait for that
@@ -60,9 +70,30 @@ func (c *Conn) ackSoon(now Time, s *segment) {
 	a := &c.acks
 	streaming := !a.interactive && (a.segments < quickAcks || s.flags.Has(packet.PSH))
 	if streaming || a.reportDelay || c.rcv.next.Sub(a.sent) > max(int(a.peerMSS), c.snd.mss/2) {
-		a.now = true
+		c.ackInTurn()
 	} else if !c.armed(timerAck) {
 		c.arm(timerAck, now.Add(c.engine.config.AckDelay))
+	}
+}
+
+// ackInTurn acknowledges when the connection's turn to send comes. In a long line
+// that could be after the peer has sent again, so the wait is bounded.
+func (c *Conn) ackInTurn() {
+	c.acks.now = true
+	if c.engine.senders.len() < longLine {
+		c.acks.overdue = 0
+	} else if !c.armed(timerAck) {
+		c.arm(timerAck, c.acks.arrived.Add(time.Duration(firstLineDelays+c.acks.overdue)*min(c.engine.config.AckDelay, longestAckDelay)))
+	}
+}
+
+func (c *Conn) onAckTimer(now Time) {
+	c.acks.interactive = false
+	if c.acks.now && c.engine.senders.len() >= longLine {
+		c.acks.overdue = min(c.acks.overdue+1, mostLineDelays-firstLineDelays)
+		c.sendAck(now)
+	} else {
+		c.ackInTurn()
 	}
 }
 

@@ -58,3 +58,22 @@ func TestADialWithNoPortLeftGivesUpEarly(t *testing.T) {
 		t.Errorf("tried %d ports in order, and got %v", tried, err)
 	}
 }
+
+// The driver takes only what goes ahead of the line, as if it never reached the connection.
+func TestAnAcknowledgmentLeavesALongLineBeforeThePeerSendsAgain(t *testing.T) {
+	s := established(t)
+	for range longLine {
+		s.engine.senders.push(s.conn)
+	}
+	for i, want := range []time.Duration{175, 200, 225, 250, 275, 300, 325, 350, 375, 400, 400} {
+		arrived := s.now
+		s.conn.acks.interactive = i%2 == 0
+		s.engine.input(s.now, s.build(data(1+10*i, 10).ack(1)))
+		for s.engine.control.Len() == 0 && s.engine.Deadline() != Never {
+			s.now = s.engine.Deadline()
+			s.engine.Advance(s.now)
+		}
+		equal(t, fmt.Sprint("wait ", i), s.now.Sub(arrived), want*time.Millisecond)
+		s.engine.control.Release()
+	}
+}

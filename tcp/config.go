@@ -125,7 +125,7 @@ func (c Config) withDefaults() (Config, error) {
 	c.MaxBurst = min(cmp.Or(c.MaxBurst, packet.MaxLen), packet.MaxLen-packet.IPv6Len-packet.MaxTCPLen)
 	c.MinRTO = cmp.Or(c.MinRTO, 200*time.Millisecond)
 	c.InitialRTO = cmp.Or(c.InitialRTO, time.Second)
-	c.AckDelay = cmp.Or(c.AckDelay, min(c.MinRTO/5, 25*time.Millisecond))
+	c.AckDelay = cmp.Or(c.AckDelay, min(c.MinRTO/5, longestAckDelay))
 	c.InitialWindow = cmp.Or(c.InitialWindow, 10)
 	c.MaxSendBuffer = cmp.Or(c.MaxSendBuffer, 32*units.MiB)
 	c.MaxReceiveBuffer = cmp.Or(c.MaxReceiveBuffer, 32*units.MiB)

@@ -30,8 +30,8 @@ func (l *lateness) at(now Time) time.Duration {
 }
 
 func (e *Engine) noteLateness(now Time) {
-	if len(e.timers) > 0 && e.timers[0].timers.queued < now {
-		e.lateness.note(now, e.timers[0].timers.queued)
+	if due := e.timers.next(); due < now {
+		e.lateness.note(now, due)
 	}
 }
 

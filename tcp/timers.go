@@ -1,7 +1,5 @@
 package tcp
 
-import "container/heap"
-
 type timer uint8
 
 // When several are due, they fire in this order.
@@ -48,11 +46,11 @@ func (c *Conn) requeue(at Time) {
 	switch h := &c.engine.timers; {
 	case was == at:
 	case was == Never:
-		heap.Push(h, c)
+		h.push(queuedTimer{at, c})
 	case at == Never:
-		heap.Remove(h, int(c.timers.index))
+		h.remove(int(c.timers.index))
 	default:
-		heap.Fix(h, int(c.timers.index))
+		h.settle(int(c.timers.index), queuedTimer{at, c})
 	}
 }
 
@@ -91,7 +89,7 @@ func (c *Conn) fire(now Time, t timer) {
 	case timerStall:
 		c.onStallTimer(now)
 	case timerAck:
-		c.acks.now, c.acks.interactive = true, false
+		c.onAckTimer(now)
 	case timerIdle:
 		c.onIdleTimer(now)
 	case timerPace:
@@ -101,41 +99,13 @@ func (c *Conn) fire(now Time, t timer) {
 }
 
 // Deadline returns when Advance is next needed, or Never.
-func (e *Engine) Deadline() Time {
-	if len(e.timers) == 0 {
-		return e.timeWaits.deadline()
-	}
-	return min(e.timers[0].timers.queued, e.timeWaits.deadline())
-}
+func (e *Engine) Deadline() Time { return min(e.timers.next(), e.timeWaits.deadline()) }
 
 // Advance fires the timers that are due.
 func (e *Engine) Advance(now Time) {
 	e.noteLateness(now)
-	for len(e.timers) > 0 && e.timers[0].timers.queued <= now {
-		e.timers[0].fireTimers(now)
+	for len(e.timers) > 0 && e.timers.next() <= now {
+		e.timers[0].conn.fireTimers(now)
 	}
 	e.timeWaits.expire(now)
-}
-
-type timerHeap []*Conn
-
-func (h timerHeap) Len() int           { return len(h) }
-func (h timerHeap) Less(i, j int) bool { return h[i].timers.queued < h[j].timers.queued }
-
-func (h timerHeap) Swap(i, j int) {
-	h[i], h[j] = h[j], h[i]
-	h[i].timers.index, h[j].timers.index = int32(i), int32(j)
-}
-
-func (h *timerHeap) Push(x any) {
-	c := x.(*Conn)
-	c.timers.index = int32(len(*h))
-	*h = append(*h, c)
-}
-
-func (h *timerHeap) Pop() any {
-	last := len(*h) - 1
-	c := (*h)[last]
-	(*h)[last], *h = nil, (*h)[:last]
-	return c
 }
