@@ -20,6 +20,8 @@ type parts struct {
 	pinned int
 	// open says that the stream allocated the last part and may write past its end.
 	open bool
+
+	inline [1]part // the list's first room
 }
 
 type part struct {
@@ -27,7 +29,11 @@ type part struct {
 	end int64
 }
 
-var partsPool = sync.Pool{New: func() any { return new(parts) }}
+var partsPool = sync.Pool{New: func() any {
+	ps := new(parts)
+	ps.list = ps.inline[:0]
+	return ps
+}}
 
 // tinySlice is the size below which a reference costs more than a copy.
 const tinySlice = 256
