@@ -64,6 +64,9 @@ func benchmarks(o options) []benchmark {
 	return slices.Concat(deployedBenchmarks(), deviceBenchmarks(o), reorderBenchmarks())
 }
 
+// microsocks takes a thread and two descriptors for each connection, and 10,000 exceed common limits.
+const mostForMicrosocks = 256
+
 // deployedBenchmarks have the server on another host, which a userspace stack
 // reaches through its own host's forwarding and NAT.
 func deployedBenchmarks() []benchmark {
@@ -88,6 +91,9 @@ func deployedBenchmarks() []benchmark {
 	}
 	for _, count := range []int{1, 16, 64, 256, 10_000} {
 		contenders := changed(all, func(j *job) { j.Busy = count })
+		if count > mostForMicrosocks {
+			contenders = slices.DeleteFunc(contenders, func(c contender) bool { return c.name == relay.name })
+		}
 		list = append(list, benchmark{fmt.Sprint("requests-", count), "150 bytes there and back, on so many connections", "requests", requests, contenders})
 	}
 	kernel4, library4 := kernel, library
