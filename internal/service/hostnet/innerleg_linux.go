@@ -132,6 +132,7 @@ func (u *Attachment) DialServer(ctx context.Context, client, to netip.AddrPort) 
 func (s *server) impersonate(_, _ string, socket syscall.RawConn) error {
 	var failure error
 	err := socket.Control(func(fd uintptr) {
+		_ = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, "reno") // on loopback, pacing only costs timers
 		failure = errors.Join(
 			unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_TRANSPARENT, 1), // it covers IPv6 too
 			unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_MARK, int(s.mark)),

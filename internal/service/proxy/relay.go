@@ -55,10 +55,13 @@ func (s *Server) relay(client, target net.Conn) {
 
 // besideStack returns c in the form that the stack relays fastest, if other is the stack's.
 func (s *Server) besideStack(c, other net.Conn) net.Conn {
-	if _, ours := other.(stackConn); ours {
-		return s.sockets.Adopt(c)
+	if _, ours := other.(stackConn); !ours {
+		return c
 	}
-	return c
+	if addrPort(c.RemoteAddr()).Addr().IsLoopback() {
+		onSocket(c, stopPacing)
+	}
+	return s.sockets.Adopt(c)
 }
 
 // pump copies one direction and passes on the way in which it ended.

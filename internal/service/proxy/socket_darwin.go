@@ -7,3 +7,5 @@ func sendQueue(fd int) int {
 	n, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_NWRITE)
 	return n
 }
+
+func stopPacing(int) {}

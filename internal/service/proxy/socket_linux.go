@@ -7,3 +7,7 @@ func sendQueue(fd int) int {
 	n, _ := unix.IoctlGetInt(fd, unix.SIOCOUTQ)
 	return n
 }
+
+// stopPacing takes the controller that every user may have. The host's default may be
+// BBR, whose timers are most of the cost of a copy through loopback.
+func stopPacing(fd int) { _ = unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "reno") }

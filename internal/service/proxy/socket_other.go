@@ -4,3 +4,5 @@ package proxy
 
 // sendQueue is unknown here.
 func sendQueue(int) int { return 0 }
+
+func stopPacing(int) {}
