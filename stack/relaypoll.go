@@ -40,10 +40,10 @@ func (sh *shard) pollRelays() {
 		}
 		defer side.HandBack()
 	}
-	sh.readerPolicy.onWaitEnd(sh.pollWhileBusy(sides), 0)
+	sh.readerPolicy.onWaitEnd(sh.pollWhileBusy(sides, yieldProcessor), 0)
 }
 
-func (sh *shard) pollWhileBusy(sides []packet.Source) (paid bool) {
+func (sh *shard) pollWhileBusy(sides []packet.Source, yield func()) (paid bool) {
 	batches, parts := 0, len(sides) > 1 && runtime.GOMAXPROCS(0) >= ampleProcessors
 	for last := sh.stack.now(); ; {
 		found := 0
@@ -60,7 +60,10 @@ func (sh *shard) pollWhileBusy(sides []packet.Source) (paid bool) {
 		case now.Sub(last) > sh.readerPolicy.budget:
 			return batches >= batchesThatPay
 		default:
-			yieldProcessor()
+			// On a busy host other work keeps the processor, and a sleeper gets it back sooner.
+			if yield(); sh.stack.now().Sub(now) > maxLease {
+				return false
+			}
 		}
 	}
 }

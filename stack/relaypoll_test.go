@@ -3,6 +3,7 @@ package stack
 import (
 	"runtime"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/repath-net/repath/internal/packet"
@@ -25,24 +26,30 @@ func (s *scripted) Poll() (n int, ok bool) {
 }
 
 func TestWhenPollingBothSidesEnds(t *testing.T) {
-	client, _ := polled(t)
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(0))
+	const budget, short = 50 * time.Microsecond, 30 * time.Microsecond
 	for name, c := range map[string]struct {
 		partner    scripted
 		processors int
+		yield      time.Duration
 		left       int
 		paid       bool
 	}{
-		"a distant peer":                {scripted{batches: []int{1}}, 2, 0, false},
-		"a busy relay":                  {scripted{batches: []int{1, 1, 1}}, 2, 0, true},
-		"long batches":                  {scripted{batches: []int{longBatch, 1, 1}}, 2, 0, true},
-		"the same with processors":      {scripted{batches: []int{longBatch, 1, 1}}, ampleProcessors, 2, true},
-		"a partner that has had enough": {scripted{batches: []int{1, 1}, closed: true}, 2, 1, true},
+		"a distant peer":                {scripted{batches: []int{1, 0, 0, 0, 1}}, 2, short, 1, false},
+		"a near one":                    {scripted{batches: []int{1, 0, 0, 1, 0, 1}}, 2, short, 0, true},
+		"a busy host":                   {scripted{batches: []int{1, 1, 1, 0, 1}}, 2, 3 * time.Millisecond, 1, false},
+		"long batches":                  {scripted{batches: []int{longBatch, 1, 1}}, 2, short, 0, true},
+		"the same with processors":      {scripted{batches: []int{longBatch, 1, 1}}, ampleProcessors, short, 2, true},
+		"a partner that has had enough": {scripted{batches: []int{1, 1}, closed: true}, 2, short, 1, true},
 	} {
-		runtime.GOMAXPROCS(c.processors)
-		sh := &shard{stack: client, readerPolicy: pollPolicy{budget: time.Microsecond}}
-		if paid := sh.pollWhileBusy([]packet.Source{new(scripted), &c.partner}); paid != c.paid || len(c.partner.batches) != c.left {
-			t.Errorf("%s: paid: %t, with %d batches left", name, paid, len(c.partner.batches))
-		}
+		synctest.Test(t, func(t *testing.T) {
+			client, _ := polled(t)
+			runtime.GOMAXPROCS(c.processors)
+			sh := &shard{stack: client, readerPolicy: pollPolicy{budget: budget}}
+			paid := sh.pollWhileBusy([]packet.Source{new(scripted), &c.partner}, func() { time.Sleep(c.yield) })
+			if paid != c.paid || len(c.partner.batches) != c.left {
+				t.Errorf("%s: paid: %t, with %d batches left", name, paid, len(c.partner.batches))
+			}
+		})
 	}
 }
