@@ -40,26 +40,15 @@ func Alloc(n int) Slice {
 	class := min(bits.Len(uint(max(n, 1)-1)>>minChunkBits), chunkClasses-1)
 	c, ok := chunkPools[class].Get().(*chunk)
 	if !ok {
-		c = newChunk(class)
+		size := 1 << (minChunkBits + class)
+		if class == chunkClasses-1 {
+			size = MaxSlice
+		}
+		c = &chunk{class: uint8(class), buf: make([]byte, size)}
 	}
 	c.refs.Store(1)
 	track(1)
 	return Slice{c.buf[:n], c}
-}
-
-func newChunk(class int) *chunk {
-	switch class {
-	case 0: // in one piece, which spares a short message a cache miss
-		small := new(struct {
-			chunk
-			room [1 << minChunkBits]byte
-		})
-		small.buf = small.room[:]
-		return &small.chunk
-	case chunkClasses - 1:
-		return &chunk{class: uint8(class), buf: make([]byte, MaxSlice)}
-	}
-	return &chunk{class: uint8(class), buf: make([]byte, 1<<(minChunkBits+class))}
 }
 
 // Copy returns a slice with a copy of b, which is at most MaxSlice long.

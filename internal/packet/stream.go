@@ -20,8 +20,6 @@ type parts struct {
 	pinned int
 	// open says that the stream allocated the last part and may write past its end.
 	open bool
-
-	inline [1]part // the list's first room
 }
 
 type part struct {
@@ -29,11 +27,7 @@ type part struct {
 	end int64
 }
 
-var partsPool = sync.Pool{New: func() any {
-	ps := new(parts)
-	ps.list = ps.inline[:0]
-	return ps
-}}
+var partsPool = sync.Pool{New: func() any { return new(parts) }}
 
 // tinySlice is the size below which a reference costs more than a copy.
 const tinySlice = 256
