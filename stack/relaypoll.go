@@ -19,6 +19,9 @@ const (
 	// With processors for both sides and the programs too, a batch of this size sends
 	// each side back to its own goroutine.
 	longBatch, ampleProcessors = 16, 4
+
+	// mostRead bounds the packets that one side takes in while the other waits.
+	mostRead = 16 * readBatch
 )
 
 // pollRelays is called by the reader when its link is empty.
@@ -89,7 +92,15 @@ func (sh *shard) Poll() (n int, ok bool) {
 	if sh.stack.Err() != nil || sh.datagrams.paused.Load() {
 		return 0, false
 	}
-	n = sh.poll()
-	sh.serve()
+	// The link's queue drops what it cannot hold, so a backlog is better kept here.
+	for n = sh.poll(); sh.behind.Load() && n < mostRead; {
+		n += sh.poll()
+	}
+	sh.mu.Lock()
+	defer sh.mu.Unlock()
+	if sh.advance(); sh.flushAndRelay() { // only once, since the other side waits
+		sh.loop.leave(overBudget)
+		n++
+	}
 	return n, true
 }

@@ -1,6 +1,7 @@
 package stack
 
 import (
+	"net"
 	"runtime"
 	"testing"
 	"testing/synctest"
@@ -52,4 +53,32 @@ func TestWhenPollingBothSidesEnds(t *testing.T) {
 			}
 		})
 	}
+}
+
+// To send it all would keep the other side waiting, and to read less would let the link overflow.
+func TestASideEmptiesItsLinkAndSendsOnlyItsBudget(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		client, connect := polled(t)
+		peers := make([]net.Conn, 3*readBatch+1)
+		for i := range peers {
+			_, peers[i] = connect()
+		}
+		time.Sleep(time.Minute)
+		synctest.Wait()
+		sh := client.shards[0]
+		sh.mu.Lock()
+		sh.loop.startPolling()
+		sh.mu.Unlock()
+		defer sh.HandBack()
+		for _, peer := range peers {
+			_, _ = peer.Write([]byte{1})
+		}
+		synctest.Wait()
+		before := client.Stats().TCP
+		sh.Poll()
+		after := client.Stats().TCP
+		if read, sent := after.SegmentsReceived-before.SegmentsReceived, after.PacketsSent-before.PacketsSent; int(read) != len(peers) || sent != flushBudget {
+			t.Errorf("it read %d packets of %d, and sent %d", read, len(peers), sent)
+		}
+	})
 }
