@@ -65,7 +65,7 @@ func TestAnAcknowledgmentLeavesALongLineBeforeThePeerSendsAgain(t *testing.T) {
 	for range longLine {
 		s.engine.senders.push(s.conn)
 	}
-	for i, want := range []time.Duration{175, 200, 225, 250, 275, 300, 325, 350, 375, 400, 400} {
+	for i, want := range []int{175, 200, 225, 250, 275, 300, 325, 350, 375, 400, 400} {
 		arrived := s.now
 		s.conn.acks.interactive = i%2 == 0
 		s.engine.input(s.now, s.build(data(1+10*i, 10).ack(1)))
@@ -73,7 +73,7 @@ func TestAnAcknowledgmentLeavesALongLineBeforeThePeerSendsAgain(t *testing.T) {
 			s.now = s.engine.Deadline()
 			s.engine.Advance(s.now)
 		}
-		equal(t, fmt.Sprint("wait ", i), s.now.Sub(arrived), want*time.Millisecond)
+		equal(t, fmt.Sprint("wait ", i), s.now.Sub(arrived), time.Duration(want)*time.Millisecond)
 		s.engine.control.Release()
 	}
 }
