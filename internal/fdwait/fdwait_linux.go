@@ -55,8 +55,17 @@ func (w *Waiter) checkReadable(epoll uintptr) bool {
 		// If it is readable already, the poller hears so.
 		return unix.EpollCtl(int(epoll), unix.EPOLL_CTL_MOD, w.fd, &events[0]) != nil
 	}
-	n, _, _ := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, epoll, uintptr(unsafe.Pointer(&events[0])), 1, 0, 0, 0)
-	return n != 0
+	return len(Ready(int(epoll), events[:])) > 0
+}
+
+// Ready fills events with what an epoll set has now. It neither waits nor tells
+// Go's scheduler.
+func Ready(epoll int, events []unix.EpollEvent) []unix.EpollEvent {
+	n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(epoll), uintptr(unsafe.Pointer(&events[0])), uintptr(len(events)), 0, 0, 0)
+	if errno != 0 {
+		return nil
+	}
+	return events[:n]
 }
 
 // Interrupt makes every Wait fail from now on. It does not block.

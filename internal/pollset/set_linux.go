@@ -3,7 +3,6 @@ package pollset
 import (
 	"os"
 	"sync"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -86,10 +85,7 @@ func (s *set) Poll() (n int, ok bool) {
 		return 0, false
 	}
 	if len(s.pending) == 0 {
-		ready, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(s.epoll), uintptr(unsafe.Pointer(&s.events[0])), maxEvents, 0, 0, 0)
-		if errno == 0 {
-			s.pending = s.events[:ready]
-		}
+		s.pending = fdwait.Ready(s.epoll, s.events[:])
 	}
 	for bytes := 0; n < len(s.pending) && bytes < batchBytes; n++ {
 		// An event may be for an earlier socket with the same descriptor, which does no harm.

@@ -5,9 +5,10 @@ import (
 	"os"
 	"syscall"
 	"time"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/repath-net/repath/internal/fdwait"
 )
 
 const sourcePorts = 64
@@ -101,11 +102,7 @@ func (s *sockets) setMark(mark int) {
 
 // ready fills events with the sockets that have datagrams or errors.
 func (s *sockets) ready(events []unix.EpollEvent) []unix.EpollEvent {
-	n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(s.epollFD), uintptr(unsafe.Pointer(&events[0])), uintptr(len(events)), 0, 0, 0)
-	if errno != 0 {
-		return nil
-	}
-	return events[:n]
+	return fdwait.Ready(s.epollFD, events)
 }
 
 // wait returns when a socket is ready, or with an error after interrupt.
