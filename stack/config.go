@@ -51,8 +51,9 @@ type Config struct {
 	Resolver Resolver
 
 	// BusyPoll is how long a Read or Write that must wait for a nearby peer polls
-	// the link before it sleeps. That spends CPU to save two wake-ups. Zero means
-	// 50 µs, and a negative value turns it off.
+	// the link before it sleeps. That spends CPU to save two wake-ups. A busy
+	// io.Copy between two Conns polls as long. Zero means 50 µs, and a negative
+	// value turns it off.
 	BusyPoll time.Duration
 
 	// Tap sees every packet in both directions, as it would be on a wire. It must

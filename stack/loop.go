@@ -35,7 +35,7 @@ type inputState uint8
 
 const (
 	byReader inputState = iota // the reader goroutine reads, and the alarm serves the timers
-	byCaller                   // a blocked call does both
+	byCaller                   // a blocked call does both, or a reader that polls for a relay
 	leased                     // nobody does until leaseEnd, since that caller is expected back
 )
 

@@ -142,7 +142,8 @@ func (sh *shard) flushAndRelay() (more bool) {
 	passOn(first)
 	sh.mu.Lock()
 	for r := first; r != nil; r = r.next {
-		if r.busy = false; r.partner != nil {
+		r.busy = false
+		if r.partner != nil {
 			sh.partner = r.partner
 		}
 		if c := r.from; c.relay != r || c.reached(readable) {

@@ -47,12 +47,12 @@ func (sh *shard) pollRelays() {
 }
 
 func (sh *shard) pollWhileBusy(sides []packet.Source, yield func()) (paid bool) {
-	batches, parts := 0, len(sides) > 1 && runtime.GOMAXPROCS(0) >= ampleProcessors
+	batches, canSplit := 0, len(sides) > 1 && runtime.GOMAXPROCS(0) >= ampleProcessors
 	for last := sh.stack.now(); ; {
 		found := 0
 		for _, side := range sides {
 			n, ok := side.Poll()
-			if !ok || parts && n >= longBatch {
+			if !ok || canSplit && n >= longBatch {
 				return true
 			}
 			found += n
@@ -63,8 +63,9 @@ func (sh *shard) pollWhileBusy(sides []packet.Source, yield func()) (paid bool) 
 		case now.Sub(last) > sh.readerPolicy.budget:
 			return batches >= batchesThatPay
 		default:
+			yield()
 			// On a busy host other work keeps the processor, and a sleeper gets it back sooner.
-			if yield(); sh.stack.now().Sub(now) > maxLease {
+			if sh.stack.now().Sub(now) > maxLease {
 				return false
 			}
 		}
@@ -98,7 +99,8 @@ func (sh *shard) Poll() (n int, ok bool) {
 	}
 	sh.mu.Lock()
 	defer sh.mu.Unlock()
-	if sh.advance(); sh.flushAndRelay() { // only once, since the other side waits
+	sh.advance()
+	if sh.flushAndRelay() { // only once, since the other side waits
 		sh.loop.leave(overBudget)
 		n++
 	}

@@ -97,8 +97,7 @@ func (g greedy) Take(uintptr) (int, bool) {
 
 func (greedy) Flush() {}
 
-func (s *Socket) awaitWatched(t *testing.T) {
-	t.Helper()
+func (s *Socket) awaitWatched() {
 	for watched := uint32(0); watched == 0; time.Sleep(time.Millisecond) {
 		s.mu.Lock()
 		watched = s.watched
@@ -124,7 +123,7 @@ func TestBusySocketsTakeTurns(t *testing.T) {
 		_, _ = peer.Write([]byte{1})
 		_, _ = unix.Poll([]unix.PollFd{{Fd: int32(s.fd), Events: unix.POLLIN}}, 10_000)
 		go func() { _ = s.Feed(greedy{id, &order}) }()
-		s.awaitWatched(t)
+		s.awaitWatched()
 	}
 	for range 6 {
 		set.Poll()

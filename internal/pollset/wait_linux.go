@@ -20,7 +20,8 @@ type direction struct {
 }
 
 func (d *direction) setDeadline(t time.Time) {
-	if d.deadline = t; d.timer != nil {
+	d.deadline = t
+	if d.timer != nil {
 		d.timer.Stop()
 	}
 	if !t.IsZero() {

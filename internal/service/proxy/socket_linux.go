@@ -9,5 +9,5 @@ func sendQueue(fd int) int {
 }
 
 // stopPacing takes the controller that every user may have. The host's default may be
-// BBR, whose timers are most of the cost of a copy through loopback.
+// BBR, whose pacing only costs timers on loopback.
 func stopPacing(fd int) { _ = unix.SetsockoptString(fd, unix.IPPROTO_TCP, unix.TCP_CONGESTION, "reno") }
